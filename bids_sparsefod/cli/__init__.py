@@ -1,0 +1,1 @@
+"""The two commands: parse, build, run, report errors."""

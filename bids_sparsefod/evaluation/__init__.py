@@ -1,0 +1,1 @@
+"""Metrics, phantoms and subsampling, on arrays."""

@@ -1,0 +1,1 @@
+"""One Nipype interface per step: load, call, save."""

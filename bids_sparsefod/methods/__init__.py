@@ -1,0 +1,1 @@
+"""The reconstruction methods; ``table`` lists them."""

@@ -1,0 +1,47 @@
+"""What a row of the method table holds, and how a method declares its settings."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any, Literal
+
+Family = Literal["fibres", "signal", "tensor"]
+
+
+def setting(default: Any, description: str, *, parse: Callable[[str], Any], choices: tuple[str, ...] = ()) -> Any:
+    """Declare a field of a frozen settings class.
+
+    The field ``some_name`` is the flag ``--some-name``, shared by all methods that have a field of that name.
+    A default of None means that the value comes from the data. ``__post_init__`` refuses bad values with UsageError.
+    """
+    return field(default=default, metadata={"help": description, "parse": parse, "choices": choices})
+
+
+@dataclass(frozen=True)
+class NoSettings:
+    """The settings of a method that has none."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """One reconstruction method.
+
+    The module ``bids_sparsefod.methods.<name>`` has a function ``fit``, whose form depends on the family:
+
+    - fibres: ``fit(scan, calibration, dictionary, settings, compute) -> FibreFit``
+    - signal: ``fit(scan, calibration, settings, compute) -> SignalFit``
+    - tensor: ``fit(kspace, settings, compute) -> TensorFit``
+
+    ``summary`` is a noun phrase for help, sidecars and reports; ``citations`` are BibTeX keys.
+    """
+
+    name: str
+    family: Family
+    summary: str
+    settings: type
+    citations: tuple[str, ...]
+
+    @property
+    def fit(self) -> Callable[..., Any]:
+        """The method's function, imported only now so that ``--help`` need not load the solvers."""
+        return import_module(f"bids_sparsefod.methods.{self.name}").fit

@@ -1,0 +1,57 @@
+"""The diffusion weighting of a scan's volumes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+SHELL_TOLERANCE = 80.0  # s/mm^2, as in MRtrix3
+
+
+@dataclass(frozen=True, eq=False)
+class Acquisition:
+    """A checked gradient table.
+
+    Attributes
+    ----------
+    bvals : (n_volumes,) float64 array
+        In s/mm^2; exactly zero for unweighted volumes.
+    directions : (n_volumes, 3) float64 array
+        Unit vectors in world (scanner RAS) axes; zero for unweighted volumes.
+    """
+
+    bvals: np.ndarray
+    directions: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.bvals)
+
+    @property
+    def weighted(self) -> np.ndarray:
+        """(n_volumes,) bool: which volumes are diffusion-weighted."""
+        return self.bvals > 0
+
+    @cached_property
+    def shells(self) -> list[np.ndarray]:
+        """The volume indices of each weighted shell, lowest b first. A scheme with no shells gives many small ones."""
+        order = np.flatnonzero(self.weighted)
+        order = order[np.argsort(self.bvals[order], kind="stable")]
+        groups = np.split(order, np.flatnonzero(np.diff(self.bvals[order]) > SHELL_TOLERANCE) + 1)
+        return [np.sort(shell) for group in groups if len(group) for shell in self._split_ramp(group)]
+
+    def _split_ramp(self, group: np.ndarray) -> list[np.ndarray]:
+        """Cut b-values that rise in small steps, which gaps alone would chain into one shell."""
+        b = self.bvals[group]
+        width = max(3 * SHELL_TOLERANCE, 0.1 * b.mean())
+        if b[-1] - b[0] <= width:
+            return [group]
+        return np.split(group, np.flatnonzero(np.diff((b - b[0]) // width)) + 1)
+
+    @property
+    def shell_bvals(self) -> np.ndarray:
+        """(n_shells,) mean b-value of each shell."""
+        return np.array([self.bvals[shell].mean() for shell in self.shells])
+
+    def select(self, volumes: np.ndarray) -> "Acquisition":
+        """Return the table of some volumes, given as indices or as a boolean array."""
+        return Acquisition(self.bvals[volumes], self.directions[volumes])

@@ -1,0 +1,47 @@
+"""What every fibre method returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class FibreFit:
+    """Each voxel's fibre orientation distribution as a few weighted axes ("spikes"), stored as sparse rows.
+
+    A voxel's S / S0 is the weighted sum of the response turned to its spikes' axes, plus the isotropic signals.
+
+    Attributes
+    ----------
+    offsets : (n_voxels + 1,) int64 array
+        Voxel ``v`` owns spikes ``offsets[v]:offsets[v + 1]``.
+    axes : (n_spikes, 3) float32 array
+        Unit vectors in world axes.
+    weights : (n_spikes,) float32 array
+        Positive fractions of S0.
+    isotropic : (n_voxels, 2) float32 array
+        Grey-matter-like and free-water fractions of S0.
+    converged : (n_voxels,) bool array
+    resolved : bool
+        Whether each spike is a fibre of its own. Otherwise spikes lie on a grid, and nearby ones make one peak.
+    uncertainty : (n_spikes,) float32 array, optional
+        Half-angle in degrees of the cone that holds the true fibre with 90% probability. Resolved fits only.
+    diffusivities : (n_voxels, 2) float32 array, optional
+        Each voxel's own axial and radial diffusivity in mm^2/s, in place of the response's.
+    estimates : dict
+        JSON values with CamelCase keys for the sidecar: what the method chose or found.
+    """
+
+    offsets: np.ndarray
+    axes: np.ndarray
+    weights: np.ndarray
+    isotropic: np.ndarray
+    converged: np.ndarray
+    resolved: bool = False
+    uncertainty: np.ndarray | None = None
+    diffusivities: np.ndarray | None = None
+    estimates: dict[str, Any] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.isotropic)

@@ -1,0 +1,1 @@
+"""Optimisation on plain arrays; nothing here knows of MRI."""

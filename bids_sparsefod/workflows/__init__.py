@@ -1,0 +1,1 @@
+"""Builders of Nipype graphs: wiring only."""
