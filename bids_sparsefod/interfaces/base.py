@@ -1,0 +1,85 @@
+"""What all our interfaces share: a thread limit, a cache that knows the version, and errors that name the file."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+from threadpoolctl import threadpool_limits
+
+from bids_sparsefod import __version__
+from bids_sparsefod.errors import CannotWriteError, SparseFODError
+from bids_sparsefod.interfaces.progress import Progress
+from bids_sparsefod.io import store
+from bids_sparsefod.methods.base import Family, Method
+from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.solvers.compute import Compute
+
+
+class StepInputSpec(BaseInterfaceInputSpec):
+    """Inputs of every step."""
+
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use; never changes a result")
+    source = traits.Str(nohash=True, desc="the scan's file, which messages name")
+    product_version = traits.Str(__version__, usedefault=True, desc="keeps one version from using another's cache")
+
+
+class MethodInputSpec(StepInputSpec):
+    """Inputs of a step that runs a row of the method table."""
+
+    method = traits.Str(mandatory=True, desc="the method's name")
+    settings = traits.Dict(traits.Str, traits.Any, usedefault=True, desc="settings that differ from the defaults")
+
+
+class Step(SimpleInterface):
+    """Base of our interfaces. A subclass implements :meth:`_run_step`."""
+
+    def _run_step(self) -> dict[str, Any]:
+        """Load, call, save, and return the outputs by name."""
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        self.folder = Path(runtime.cwd)
+        try:
+            # All parallelism is Compute's, so BLAS threads would only exceed the user's limit.
+            with threadpool_limits(1):
+                self._results.update(self._run_step())
+        except SparseFODError as error:
+            raise self._naming_source(error) from None
+        return runtime
+
+    def _naming_source(self, error: SparseFODError) -> SparseFODError:
+        source = self.optional("source")
+        if source is None or Path(source).name in str(error):
+            return error
+        return type(error)(f"{source}: {error}")
+
+    @property
+    def compute(self) -> Compute:
+        """This step's threads and progress display."""
+        return Compute(self.inputs.num_threads, Progress(Path(self.optional("source") or "").name))
+
+    def optional(self, name: str) -> Any:
+        """Return an input, or None if it is not set."""
+        value = getattr(self.inputs, name)
+        return value if isdefined(value) else None
+
+    def chosen_method(self, family: Family) -> tuple[Method, Any]:
+        """Return the row and the settings object that the inputs of :class:`MethodInputSpec` name."""
+        return choose_method(self.inputs.method, self.inputs.settings, family)
+
+    def store(self, value: Any, name: str) -> str:
+        """Save one of our dataclasses in this step's folder, for the next step, and return its path."""
+        path = self.folder / f"{name}.npz"
+        try:
+            return store.save(value, path)
+        except OSError as error:
+            path.unlink(missing_ok=True)
+            raise CannotWriteError(
+                f"Cannot write {path}: {error.strerror}. Free some space or choose another --work-dir."
+            ) from None
+
+
+class Sink(Step):
+    """A step that writes outside the work folder. Nipype cannot tell if those files still stand, so it always runs."""
+
+    _always_run = True

@@ -1,0 +1,52 @@
+"""The parts that every builder uses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from nipype.interfaces.utility import IdentityInterface
+from nipype.pipeline.engine import Node
+
+_INTERPRETER_GB = 0.4  # Python with Nipype, NumPy, SciPy and numba loaded
+_FLOAT32_GB = 4 / 2**30
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What the nodes of one scan may use, and the scan's size, from which they estimate their memory.
+
+    Attributes
+    ----------
+    threads : int
+        Threads of each node that can use several.
+    n_voxels : int
+        How many voxels the mask is expected to hold.
+    """
+
+    threads: int = 1
+    n_voxels: int = 200_000
+    n_volumes: int = 64
+
+    def mem_gb(self, *, signals: float = 0, floats_per_voxel: float = 0) -> float:
+        """Return the memory of a node that holds ``signals`` float32 copies of the masked scan, and more per voxel."""
+        floats = self.n_voxels * (signals * self.n_volumes + floats_per_voxel)
+        return round(_INTERPRETER_GB + floats * _FLOAT32_GB, 2)
+
+
+DEFAULT_BUDGET = Budget()
+
+
+def identity_node(name: str, fields: Sequence[str]) -> Node:
+    """Return an ``inputnode`` or ``outputnode``."""
+    return Node(IdentityInterface(fields=list(fields), mandatory_inputs=False), name=name)
+
+
+def step_node(interface: Any, name: str, *, threads: int = 1, mem_gb: float = _INTERPRETER_GB) -> Node:
+    """Return the node of one of our interfaces, with its threads and memory declared to the scheduler."""
+    interface.inputs.num_threads = threads
+    return Node(interface, name=name, n_procs=threads, mem_gb=mem_gb)
+
+
+def same(*fields: str) -> list[tuple[str, str]]:
+    """Return connections between fields that have one name on both sides."""
+    return [(field, field) for field in fields]
