@@ -1,5 +1,6 @@
 """What all our interfaces share: a thread limit, a cache that knows the version, and errors that name the file."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from bids_sparsefod.io import store
 from bids_sparsefod.methods.base import Family, Method
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.solvers.compute import Compute
+
+logger = logging.getLogger(__name__)
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
@@ -57,6 +60,11 @@ class Step(SimpleInterface):
     def compute(self) -> Compute:
         """This step's threads and progress display."""
         return Compute(self.inputs.num_threads, Progress(Path(self.optional("source") or "").name))
+
+    def say(self, message: str) -> None:
+        """Log a line about the scan."""
+        source = self.optional("source")
+        logger.info("%s%s", f"{Path(source).name}: " if source else "", message)
 
     def optional(self, name: str) -> Any:
         """Return an input, or None if it is not set."""

@@ -32,6 +32,11 @@ class Budget:
         floats = self.n_voxels * (signals * self.n_volumes + floats_per_voxel)
         return round(_INTERPRETER_GB + floats * _FLOAT32_GB, 2)
 
+    @property
+    def fit_gb(self) -> float:
+        """The memory of a fibre method's fit, which is also the most that a scan's graph needs at one time."""
+        return self.mem_gb(signals=2, floats_per_voxel=300)
+
 
 DEFAULT_BUDGET = Budget()
 
