@@ -1,0 +1,91 @@
+"""The CPUs and memory that this process may really use, and how scans share them."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+_MB = 2**20
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+def keep_libraries_serial() -> None:
+    """Stop BLAS and OpenMP from starting a thread for each of the host's cores. Call it before importing NumPy."""
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+
+
+def available_cpus(root: Path = Path("/"), environment: Mapping[str, str] = os.environ) -> int:
+    """Return the least of what the affinity mask, the cgroup's quota and the Slurm job allow."""
+    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits += _slurm_cpus(environment)
+    for folder in _cgroup_folders(root, "cpu"):
+        quota = _numbers(folder / "cpu.max") or [
+            *_numbers(folder / "cpu.cfs_quota_us"),
+            *_numbers(folder / "cpu.cfs_period_us"),
+        ]
+        if len(quota) == 2:  # An unlimited quota is "max" or -1, which leaves the period alone.
+            limits.append(math.ceil(quota[0] / quota[1]))
+    return min(limits)
+
+
+def available_memory_mb(root: Path = Path("/"), environment: Mapping[str, str] = os.environ) -> int:
+    """Return the least of the host's memory, the cgroup's limit and the Slurm job's."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // _MB]
+    for folder in _cgroup_folders(root, "memory"):
+        limits += [size // _MB for name in ("memory.max", "memory.limit_in_bytes") for size in _numbers(folder / name)]
+    limits += _positive(environment.get("SLURM_MEM_PER_NODE", ""))
+    for per_cpu in _positive(environment.get("SLURM_MEM_PER_CPU", "")):
+        limits += [per_cpu * cpus for cpus in _slurm_cpus(environment)]
+    return min(limits)
+
+
+def _slurm_cpus(environment: Mapping[str, str]) -> list[int]:
+    return _positive(environment.get("SLURM_CPUS_PER_TASK") or environment.get("SLURM_CPUS_ON_NODE", ""))
+
+
+def _cgroup_folders(root: Path, controller: str) -> Iterator[Path]:
+    """Yield this process's cgroup (version 1 or 2) and those above it, any of which may hold the limit."""
+    for line in _read(root / "proc/self/cgroup").splitlines():
+        _, controllers, path = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            yield from (root / "sys/fs/cgroup" / controllers / level for level in (own, *own.parents))
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _numbers(path: Path) -> list[int]:
+    return _positive(_read(path))
+
+
+def _positive(text: str) -> list[int]:
+    return [int(word) for word in text.split() if word.isdecimal() and int(word) > 0]
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The limits of a run: CPUs and memory in all, and optionally the threads of one scan."""
+
+    cpus: int
+    memory_gb: float
+    scan_threads: int | None = None
+
+    @classmethod
+    def choose(cls, nprocs: int | None, omp_nthreads: int | None, mem_mb: int | None) -> "Resources":
+        """Return the limits that the flags give, and the machine's where they are silent."""
+        return cls(nprocs or available_cpus(), (mem_mb or available_memory_mb()) / 1024, omp_nthreads)
+
+    def share(self, n_scans: int, scan_gb: float) -> tuple[int, int]:
+        """Return how many scans run at once, and the threads of each.
+
+        Scans side by side use CPUs better than threads do, so threads only take up what is left.
+        """
+        threads = min(self.scan_threads or 1, self.cpus)
+        workers = max(1, min(n_scans, self.cpus // threads, int(self.memory_gb / scan_gb)))
+        return workers, threads if self.scan_threads else self.cpus // workers
