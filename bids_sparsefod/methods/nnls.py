@@ -1,0 +1,22 @@
+"""Exact non-negative least squares: ``min ||A x - y||^2`` over ``x >= 0`` in each voxel."""
+
+from bids_sparsefod.methods.fibre_settings import NNLSSettings
+from bids_sparsefod.methods.grid import attenuation, to_fibre_fit
+from bids_sparsefod.model.dictionary import Dictionary
+from bids_sparsefod.model.fibres import FibreFit
+from bids_sparsefod.model.response import Calibration
+from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.solvers.compute import SERIAL, Compute
+from bids_sparsefod.solvers.nonnegative import solve_nonnegative
+
+
+def fit(
+    scan: MaskedScan,
+    calibration: Calibration,
+    dictionary: Dictionary,
+    settings: NNLSSettings,
+    compute: Compute = SERIAL,
+) -> FibreFit:
+    """Fit every voxel on its own."""
+    solution = solve_nonnegative(dictionary.atoms, attenuation(scan), compute=compute, label="Fitting")
+    return to_fibre_fit(solution, dictionary)

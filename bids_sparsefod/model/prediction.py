@@ -1,0 +1,51 @@
+"""The signal that a fibre fit predicts, and how far that is from the scan."""
+
+import numpy as np
+
+from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.model.fibres import FibreFit
+from bids_sparsefod.model.response import Response
+from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.model.spikes import sum_by_voxel
+from bids_sparsefod.solvers.compute import SERIAL, Compute
+
+
+def predict_signal(
+    fit: FibreFit, response: Response, acquisition: Acquisition, compute: Compute = SERIAL
+) -> np.ndarray:
+    """Return the (n_voxels, n_volumes) float32 noise-free S / S0 for any acquisition."""
+    signal = np.empty((len(fit), len(acquisition)), np.float32)
+
+    def predict(start: int, stop: int) -> None:
+        signal[start:stop] = _predict_voxels(fit, response, acquisition, start, stop)
+
+    compute.map_chunks(predict, len(fit))
+    return signal
+
+
+def fit_residual(fit: FibreFit, response: Response, scan: MaskedScan, compute: Compute = SERIAL) -> np.ndarray:
+    """Return the (n_voxels,) float32 root mean square, over all volumes, of predicted less measured S / S0."""
+    residual = np.empty(len(fit), np.float32)
+    s0 = scan.s0
+
+    def compare(start: int, stop: int) -> None:
+        measured = scan.signal[start:stop] / s0[start:stop, None].astype(np.float64)
+        error = _predict_voxels(fit, response, scan.acquisition, start, stop) - measured
+        residual[start:stop] = np.sqrt(np.mean(error**2, axis=1))
+
+    compute.map_chunks(compare, len(fit))
+    return residual
+
+
+def _predict_voxels(fit: FibreFit, response: Response, acquisition: Acquisition, start: int, stop: int) -> np.ndarray:
+    offsets = fit.offsets[start : stop + 1]
+    spikes = slice(offsets[0], offsets[-1])
+    if fit.diffusivities is None:
+        diffusivities = np.array([[response.axial, response.radial]], np.float32)
+    else:
+        diffusivities = np.repeat(fit.diffusivities[start:stop], np.diff(offsets), axis=0)
+    axial, radial = diffusivities[:, :1], diffusivities[:, 1:]
+    cosine = fit.axes[spikes] @ acquisition.directions.T.astype(np.float32)
+    fibres = np.exp(-acquisition.bvals.astype(np.float32) * (radial + (axial - radial) * cosine**2))
+    isotropic = fit.isotropic[start:stop] @ response.isotropic_signal(acquisition).T
+    return sum_by_voxel(fibres * fit.weights[spikes, None], offsets) + isotropic
