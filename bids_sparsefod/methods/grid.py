@@ -4,13 +4,28 @@ from typing import Any
 
 import numpy as np
 
+from bids_sparsefod.errors import UsageError
+from bids_sparsefod.methods.fibre_settings import NATIVE
 from bids_sparsefod.model.dictionary import Dictionary
 from bids_sparsefod.model.fibres import FibreFit
 from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.solvers.reweighting import Reweighted
 from bids_sparsefod.solvers.solution import Solution
+
+FITTING = "Fitting"  # The label of the progress bar.
 
 # Only an artefact doubles the b=0 signal, and unchecked one such voxel could use up a bound that all voxels share.
 _LARGEST_ATTENUATION = 2.0
+_MOST_REFERENCE_VOXELS = 5000
+
+
+def check_reference_size(scan: MaskedScan, solver: str) -> None:
+    """Refuse a region on which a reference solver would run for hours or exhaust the memory."""
+    if solver != NATIVE and len(scan) > _MOST_REFERENCE_VOXELS:
+        raise UsageError(
+            f"--solver {solver} is a slow reference for at most {_MOST_REFERENCE_VOXELS:,} voxels, and the mask holds "
+            f"{len(scan):,}. Give a smaller region with --mask, or leave --solver out."
+        )
 
 
 def attenuation(scan: MaskedScan) -> np.ndarray:
@@ -19,6 +34,11 @@ def attenuation(scan: MaskedScan) -> np.ndarray:
     signal = np.minimum(scan.signal, _LARGEST_ATTENUATION * s0)
     signal /= s0
     return signal
+
+
+def is_fibre_atom(dictionary: Dictionary) -> np.ndarray:
+    """Return (n_atoms,) bool. Penalties apply to these atoms only, which leaves grey matter and free water free."""
+    return np.arange(dictionary.atoms.shape[1]) < len(dictionary.axes)
 
 
 def angular_neighbours(dictionary: Dictionary, degrees: float) -> np.ndarray:
@@ -51,3 +71,8 @@ def to_fibre_fit(solution: Solution, dictionary: Dictionary, estimates: dict[str
         converged=solution.converged,
         estimates=estimates or {},
     )
+
+
+def reweighting_estimates(result: Reweighted) -> dict[str, Any]:
+    """Return how a reweighting sequence ended, for the sidecar."""
+    return {"RoundsUsed": result.rounds, "LastRelativeChange": result.change}

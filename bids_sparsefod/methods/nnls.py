@@ -1,11 +1,17 @@
 """Exact non-negative least squares: ``min ||A x - y||^2`` over ``x >= 0`` in each voxel."""
 
-from bids_sparsefod.methods.fibre_settings import NNLSSettings
-from bids_sparsefod.methods.grid import attenuation, to_fibre_fit
+from bids_sparsefod.methods.fibre_settings import CVXPY, NNLSSettings
+from bids_sparsefod.methods.grid import (
+    FITTING,
+    attenuation,
+    check_reference_size,
+    to_fibre_fit,
+)
 from bids_sparsefod.model.dictionary import Dictionary
 from bids_sparsefod.model.fibres import FibreFit
 from bids_sparsefod.model.response import Calibration
 from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.solvers import convex
 from bids_sparsefod.solvers.compute import SERIAL, Compute
 from bids_sparsefod.solvers.nonnegative import solve_nonnegative
 
@@ -17,6 +23,10 @@ def fit(
     settings: NNLSSettings,
     compute: Compute = SERIAL,
 ) -> FibreFit:
-    """Fit every voxel on its own."""
-    solution = solve_nonnegative(dictionary.atoms, attenuation(scan), compute=compute, label="Fitting")
+    """Fit every voxel on its own, by the active-set kernel."""
+    check_reference_size(scan, settings.solver)
+    if settings.solver == CVXPY:
+        solution = convex.solve_least_squares(dictionary.atoms, attenuation(scan))
+    else:
+        solution = solve_nonnegative(dictionary.atoms, attenuation(scan), compute=compute, label=FITTING)
     return to_fibre_fit(solution, dictionary)
