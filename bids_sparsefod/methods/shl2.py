@@ -1,0 +1,15 @@
+"""SH-L2: the sum of spherical harmonics of least l2 norm that passes through a shell's samples."""
+
+from bids_sparsefod.methods.minimum_norm import fit_l2
+from bids_sparsefod.methods.signal_settings import SHL2Settings
+from bids_sparsefod.model.response import Calibration
+from bids_sparsefod.model.ridgelets import HarmonicFrame
+from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.model.signal_fit import SignalFit
+from bids_sparsefod.solvers.compute import SERIAL, Compute
+
+
+def fit(scan: MaskedScan, calibration: Calibration, settings: SHL2Settings, compute: Compute = SERIAL) -> SignalFit:
+    """Fit each shell of each voxel. The calibration plays no part."""
+    frame = HarmonicFrame(settings.sh_degree)
+    return fit_l2(scan, frame, compute)
