@@ -1,0 +1,31 @@
+"""Exporting fibres for other tools."""
+
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from bids_sparsefod.interfaces.base import Sink, StepInputSpec
+from bids_sparsefod.io import store
+from bids_sparsefod.io.export_formats import EXPORT_FORMATS
+from bids_sparsefod.io.exports import write_exports
+from bids_sparsefod.io.maps import Maps
+
+
+class _ExportFibresInputSpec(StepInputSpec):
+    maps_file = File(exists=True, mandatory=True, desc="stored Maps with peaks, or with a tensor's V1 and FA")
+    formats = traits.List(traits.Enum(*EXPORT_FORMATS), mandatory=True, desc="what to write")
+    stem = traits.Str(mandatory=True, desc="the absolute path that the exports' paths start with")
+
+
+class _ExportFibresOutputSpec(TraitedSpec):
+    out_files = traits.List(File(exists=True), desc="every file that was written")
+
+
+class ExportFibres(Sink):
+    """Write an MRtrix3 fixel directory, FSL-style dyads or DIPY's PAM5, each in its tool's frame."""
+
+    input_spec, output_spec = _ExportFibresInputSpec, _ExportFibresOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        written = write_exports(store.load(self.inputs.maps_file, Maps), self.inputs.formats, self.inputs.stem)
+        return {"out_files": [str(path) for path in written]}

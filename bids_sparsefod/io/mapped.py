@@ -1,0 +1,31 @@
+"""Opening a stored value without reading it, for steps that look at a few voxels of a large scan."""
+
+import json
+import struct
+import zipfile
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from bids_sparsefod.io.store import Stored, _decode
+
+_LOCAL_HEADER = struct.Struct("<26xHH")  # A zip member's header ends with the lengths of its name and extra field.
+
+
+def load_mapped(path: Path | str, kind: type[Stored]) -> Stored:
+    """Do as :func:`~bids_sparsefod.io.store.load` does, but map the arrays, read-only, in place of reading them."""
+    with Path(path).open("rb") as file, zipfile.ZipFile(file) as archive:
+        arrays = {Path(member.filename).stem: _map(file, member) for member in archive.infolist()}
+    value = _decode(json.loads(str(arrays["layout"]))["value"], arrays)
+    if not isinstance(value, kind):
+        raise TypeError(f"{path} holds a {type(value).__name__}, not a {kind.__name__}.")
+    return value
+
+
+def _map(file: BinaryIO, member: zipfile.ZipInfo) -> np.ndarray:
+    file.seek(member.header_offset)
+    file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), 1)
+    np.lib.format.read_magic(file)
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
+    return np.asarray(np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran_order else "C"))

@@ -1,0 +1,45 @@
+"""What a page shows, as plain values that can be kept as JSON until the page is put together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One picture, as a data URI, and the words under it."""
+
+    image: str
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class ColourBar:
+    """Evenly spaced CSS colours, and the values at their two ends."""
+
+    stops: Sequence[str]
+    low: str
+    high: str
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A row of pictures, a table, or both.
+
+    Attributes
+    ----------
+    width
+        The share of the page's width that it takes.
+    legend : mapping
+        From words to the CSS colour that they explain.
+    table : rows of text
+        The first row is the heading.
+    """
+
+    title: str
+    caption: str
+    panels: Sequence[Panel] = ()
+    width: Literal["full", "half", "third"] = "full"
+    legend: Mapping[str, str] = field(default_factory=dict)
+    colour_bar: ColourBar | None = None
+    table: Sequence[Sequence[str]] = ()

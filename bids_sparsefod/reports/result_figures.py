@@ -1,0 +1,146 @@
+"""Figures of what a method found, drawn from whichever images its ``Maps`` hold."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sparsefod.io.exports import fibre_vectors
+from bids_sparsefod.io.maps import Maps
+from bids_sparsefod.reports import colours
+from bids_sparsefod.reports.anisotropy import Window
+from bids_sparsefod.reports.canvas import Canvas
+from bids_sparsefod.reports.charts import round_ticks
+from bids_sparsefod.reports.figure import ColourBar, Figure, Panel
+from bids_sparsefod.reports.glyphs import render_glyphs
+from bids_sparsefod.reports.views import View
+
+_OVERVIEW_SIDE, _CLOSE_UP_SIDE, _MAP_SIDE = 900, 800, 400
+_ANATOMY_BRIGHTNESS = 0.42  # Dim enough for blue fibres to stand out.
+_FULL_LENGTH_PERCENTILE = 85
+_GLYPH_SIZE = 1.15  # voxels
+_TOP_PERCENTILE = 99
+
+
+@dataclass(frozen=True)
+class _ScalarMap:
+    """How to show one image: ``top`` is the end of the colour bar, after scaling; None takes it from the values."""
+
+    title: str
+    caption: str
+    stops: tuple[str, ...] = colours.HEAT
+    top: float | None = None
+    scale: float = 1
+    units: str = ""
+
+
+_SCALAR_MAPS = {
+    "fa": _ScalarMap("Fractional anisotropy", "White matter should be bright and sharp.", colours.GREYS, 1),
+    "md": _ScalarMap(
+        "Mean diffusivity", "Stripes or ghosts are undersampling artefacts.", colours.GREYS, 3, 1e3, " µm²/ms"
+    ),
+    "nonzeros": _ScalarMap("Non-zero coefficients", "How many atoms describe a voxel's signal on the first shell."),
+    "residual": _ScalarMap(
+        "Residual", "Root-mean-square error of S / S0. Stripes suggest motion; bright tracts, an unsuitable response."
+    ),
+    "uncertainty": _ScalarMap("Uncertainty", "Half-angle of the 90% cone round the first peak.", top=40, units="°"),
+}
+
+
+class ResultFigures:
+    """Draws one result on some views, over ``anatomy``: a (height, width, 3) picture for each of them."""
+
+    def __init__(self, maps: Maps, views: list[View], anatomy: list[np.ndarray]) -> None:
+        self._images, self._views = maps.images, views
+        self._anatomy = {view: plane * _ANATOMY_BRIGHTNESS for view, plane in zip(views, anatomy, strict=True)}
+        self._extent = max(view.extent.max() for view in views)
+        fibres = fibre_vectors(maps)
+        self._vectors = {view: view.take(fibres) for view in views}
+        lengths = np.concatenate([np.linalg.norm(v[:, :, 0], axis=-1).ravel() for v in self._vectors.values()])
+        full_length = np.percentile(lengths[lengths > 0], _FULL_LENGTH_PERCENTILE) if lengths.any() else 1
+        for vectors in self._vectors.values():
+            vectors /= np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), full_length)
+
+    def overview(self, marked: tuple[View, Window] | None = None) -> Figure:
+        """Draw the peaks, or a tensor's main axis, in every view, with a box round the ``marked`` window."""
+        panels = []
+        for view in self._views:
+            canvas = Canvas(view, _OVERVIEW_SIDE, self._extent).fill(self._anatomy[view], smooth=True)
+            canvas.sticks(self._vectors[view])
+            if marked is not None and marked[0] is view:
+                canvas.box(marked[1])
+            panels.append(Panel(canvas.finish(), view.title))
+        title, length = ("Peaks", "the peak's size") if "peaks" in self._images else ("Main axis of the tensor", "FA")
+        caption = (
+            f"Over the b=0 image; length and brightness follow {length}. Lines should run along their tracts. If they "
+            "cut across a curved one, such as the corpus callosum, the gradient table is probably mirrored."
+        )
+        return Figure(title, caption, panels, legend=colours.DIRECTIONS)
+
+    def close_up(self, view: View, window: Window) -> Figure:
+        """Draw the glyphs and the peaks of a few voxels."""
+        part, anatomy = view.crop(window), self._anatomy[view][window] * 0.6
+        param = "fod" if "fod" in self._images else "odf"
+        coefficients = part.take(self._images[param])
+        canvas = Canvas(part, _CLOSE_UP_SIDE).fill(anatomy, smooth=True)
+        size = round(_GLYPH_SIZE * np.sqrt(canvas.cell.prod()))
+        flat = coefficients.reshape(-1, coefficients.shape[-1])
+        sprites = render_glyphs(flat, part.axes, size, above_minimum=param == "odf")
+        glyphs = canvas.sprites(sprites.reshape(*part.rows.shape, size, size, 4))
+        sticks = Canvas(part, _CLOSE_UP_SIDE).fill(anatomy, smooth=True).sticks(self._vectors[view][window])
+        what = "FODs" if param == "fod" else "ODFs less their minimum"
+        panels = [Panel(glyphs.finish(), f"{what}, {view.title}"), Panel(sticks.finish(), f"peaks, {view.title}")]
+        caption = (
+            "The yellow box above: where the measured signal most suggests fibres that cross within the slice. "
+            "Lobes should continue from voxel to voxel."
+        )
+        return Figure("Crossing region", caption, panels)
+
+    def maps(self) -> list[Figure]:
+        """Draw every image that has a value, or a colour, for each voxel."""
+        figures = [self._colour_map()]
+        if "nfibers" in self._images:
+            legend = dict(zip(("none", "one", "two", "three or more"), colours.COUNTS, strict=True))
+            caption = "Crossings should form regions in white matter, not speckle."
+            figures.append(self._categories("nfibers", "Fibre count", caption, legend))
+        if "fractions" in self._images:
+            palette = colours.rgb(list(colours.TISSUES.values()))
+            panels = self._panels(lambda view: view.take(self._images["fractions"]) @ palette)
+            caption = "Shares of the b=0 signal. The ventricles should be free water."
+            figures.append(Figure("Fractions", caption, panels, "half", colours.TISSUES))
+        figures += [self._scalar(param, style) for param, style in _SCALAR_MAPS.items() if param in self._images]
+        if "converged" in self._images:
+            legend = {"stopped at the limit": colours.OUTLINE, "converged": colours.COUNTS[0]}
+            caption = "Where the solver did not reach its tolerance."
+            figures.append(self._categories("converged", "Convergence", caption, legend))
+        return figures
+
+    def _colour_map(self) -> Figure:
+        def paint(view: View) -> np.ndarray:
+            first = self._vectors[view][:, :, 0]
+            return colours.direction_colours(first) * np.linalg.norm(first, axis=-1, keepdims=True)
+
+        caption = "The corpus callosum should be red, and the corticospinal tract blue."
+        return Figure("Main direction", caption, self._panels(paint), "half", colours.DIRECTIONS)
+
+    def _categories(self, param: str, title: str, caption: str, legend: Mapping[str, str]) -> Figure:
+        palette = colours.rgb(list(legend.values()))
+        panels = self._panels(lambda view: palette.take(view.take(self._images[param]).astype(int), 0, mode="clip"))
+        return Figure(title, caption, panels, "half", legend)
+
+    def _scalar(self, param: str, style: _ScalarMap) -> Figure:
+        values = self._images[param]
+        planes = {view: view.take(values if values.ndim == 1 else values[:, 0]) * style.scale for view in self._views}
+        shown = np.concatenate([plane[view.inside] for view, plane in planes.items()])
+        top = style.top or max(round_ticks([0, np.percentile(shown, _TOP_PERCENTILE)]))
+        panels = self._panels(lambda view: colours.ramp(planes[view] / top, style.stops))
+        bar = ColourBar(style.stops, "0", f"{top:g}{style.units}")
+        return Figure(style.title, style.caption, panels, "half", colour_bar=bar)
+
+    def _panels(self, paint: Callable[[View], np.ndarray]) -> list[Panel]:
+        return [
+            Panel(
+                Canvas(view, _MAP_SIDE, self._extent).fill(paint(view) * view.inside[..., None]).finish(lossless=True)
+            )
+            for view in self._views
+        ]

@@ -1,0 +1,114 @@
+"""Which slices a report shows, and which way round.
+
+Slices are voxel planes, so nothing is interpolated, turned to the nearest anatomical orientation. The subject's left
+is on the left of the picture (the neurological convention), whatever the order and sign of the image's axes.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from nibabel.orientations import io_orientation
+
+_ENDS = ("LR", "PA", "IS")
+_MARGIN = 1  # voxels around the mask
+_NOTABLE_TILT = 2.0  # degrees
+
+# The world axes that run right and up in the picture, and the share of the mask that lies before the slice.
+# In a brain these slices cut the internal capsule and the centrum semiovale, and miss the midline's fluid.
+_PLANES = {"axial": (0, 1, 0.6), "coronal": (0, 2, 0.55), "sagittal": (1, 2, 0.3)}
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One slice as it is drawn: the first array axis runs down the picture and the second to the right.
+
+    Attributes
+    ----------
+    voxels : (height, width, 3) int array
+        Indices into the image's grid.
+    rows : (height, width) int array
+        Indices into masked arrays; -1 outside the mask.
+    spacing : (2,) array
+        A voxel's width and height in mm.
+    axes : (3, 3) array
+        Columns are the unit world vectors that point right, up and at the viewer.
+    sides : str
+        The anatomical directions at the left, right, bottom and top of the picture, such as "LRPA".
+    """
+
+    title: str
+    voxels: np.ndarray
+    rows: np.ndarray
+    spacing: np.ndarray
+    axes: np.ndarray
+    sides: str
+
+    @property
+    def inside(self) -> np.ndarray:
+        """(height, width) bool: the mask."""
+        return self.rows >= 0
+
+    @property
+    def extent(self) -> np.ndarray:
+        """(2,) width and height in mm."""
+        return self.spacing * self.rows.shape[::-1]
+
+    def take(self, values: np.ndarray) -> np.ndarray:
+        """Spread (n_voxels, ...) masked values over the slice, with zeros outside the mask and in place of NaN."""
+        plane = np.zeros(self.rows.shape + values.shape[1:], np.float32)
+        plane[self.inside] = np.nan_to_num(values[self.rows[self.inside]], posinf=0, neginf=0)
+        return plane
+
+    def cut(self, volume: np.ndarray) -> np.ndarray:
+        """Return the slice of an (x, y, z) volume."""
+        return volume[tuple(np.moveaxis(self.voxels, -1, 0))]
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """Express (..., 3) world vectors as right, up and towards the viewer."""
+        return vectors @ np.linalg.inv(self.axes).T
+
+    def crop(self, window: tuple[slice, slice]) -> "View":
+        """Return a part of the slice."""
+        return replace(self, voxels=self.voxels[window], rows=self.rows[window])
+
+
+def choose_views(mask: np.ndarray, affine: np.ndarray, *, whole_grid: bool = False) -> list[View]:
+    """Return an axial, a coronal and a sagittal slice through a non-empty mask, cropped to it unless ``whole_grid``."""
+    orientation = io_orientation(affine)
+    grid_axes = np.argsort(orientation[:, 0])  # The grid axis nearest to each world axis.
+    signs = orientation[grid_axes, 1].astype(int)
+    steps = affine[:3, grid_axes] * signs
+    spacing = np.linalg.norm(steps, axis=0)
+    counts = [mask.sum(axis=tuple({0, 1, 2} - {axis})) for axis in grid_axes]
+    spans = [_span(count, whole_grid)[::sign] for count, sign in zip(counts, signs, strict=True)]
+    rows = np.full(mask.shape, -1, np.int32)
+    rows[mask] = np.arange(np.count_nonzero(mask))
+
+    views = []
+    for name, (right, up, share) in _PLANES.items():
+        through = 3 - right - up
+        filled = np.cumsum(counts[through][spans[through]])
+        index = spans[through][np.searchsorted(filled, share * filled[-1])]
+        voxels = np.empty((len(spans[up]), len(spans[right]), 3), int)
+        voxels[..., grid_axes[right]] = spans[right]
+        voxels[..., grid_axes[up]] = spans[up][::-1, None]
+        voxels[..., grid_axes[through]] = index
+        in_plane = steps[:, [right, up]] / spacing[[right, up]]
+        normal = np.cross(*in_plane.T)
+        axes = np.column_stack([in_plane, normal / np.linalg.norm(normal)])
+        title = f"{name}, {'ijk'[grid_axes[through]]} = {index}{_tilt(axes, right, up)}"
+        plane_rows = rows[tuple(np.moveaxis(voxels, -1, 0))]
+        views.append(View(title, voxels, plane_rows, spacing[[right, up]], axes, _ENDS[right] + _ENDS[up]))
+    return views
+
+
+def _span(counts: np.ndarray, whole_grid: bool) -> np.ndarray:
+    if whole_grid:
+        return np.arange(len(counts))
+    first, last = np.flatnonzero(counts)[[0, -1]]
+    return np.arange(max(first - _MARGIN, 0), min(last + _MARGIN + 1, len(counts)))
+
+
+def _tilt(axes: np.ndarray, right: int, up: int) -> str:
+    tilt = np.degrees(np.arccos(min(axes[right, 0], axes[up, 1], 1)))
+    return f", {tilt:.0f}° oblique" if tilt >= _NOTABLE_TILT else ""

@@ -1,0 +1,34 @@
+"""One method's fibres, for other tools."""
+
+from collections.abc import Sequence
+
+from nipype.pipeline.engine import Workflow
+
+from bids_sparsefod.interfaces.exports import ExportFibres
+from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
+
+
+def init_exports_wf(
+    *, method: str, formats: Sequence[str], prefix: str, budget: Budget = DEFAULT_BUDGET, name: str = "exports_wf"
+) -> Workflow:
+    """Write each of ``formats`` ("fixels", "dyads", "pam5") to a path that starts with ``<prefix>_model-<method>``.
+
+    Inputs
+    ------
+    maps_file
+        The method's images.
+    source
+        Optional: the scan's file, which messages name.
+
+    Outputs
+    -------
+    out_files
+    """
+    inputnode = identity_node("inputnode", ["source", "maps_file"])
+    outputnode = identity_node("outputnode", ["out_files"])
+    exporter = ExportFibres(formats=list(formats), stem=f"{prefix}_model-{method}")
+    export = step_node(exporter, "export", mem_gb=budget.mem_gb(floats_per_voxel=250))
+
+    workflow = Workflow(name=name)
+    workflow.connect([(inputnode, export, same("source", "maps_file")), (export, outputnode, same("out_files"))])
+    return workflow
