@@ -33,8 +33,6 @@ def signal_maps(scan: MaskedScan, fit: SignalFit, odf: np.ndarray, peaks: np.nda
             "Description": "The number of non-zero coefficients on each shell.",
             "VolumeLabels": [f"b={shell.bval:.0f}" for shell in fit.shells],
         },
-        "residual": {
-            "Description": "Root mean square over the weighted volumes of the measured minus the fitted S/S0."
-        },
+        "residual": {"Description": "Root mean square of the measured minus the fitted S/S0, where b > 0."},
     }
     return Maps(scan.mask, scan.affine, images, sidecars, fit.estimates, fit.warnings)

@@ -4,12 +4,14 @@ Equation numbers are those of Michailovich and Rathi (2010).
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bids_sparsefod.model.resampling import check_shells, count_axes
-from bids_sparsefod.model.ridgelets import Frame, HarmonicFrame
+from bids_sparsefod.model.residual_bound import largest_possible_noise, residual_bounds
+from bids_sparsefod.model.ridgelets import Frame
 from bids_sparsefod.model.scan import MaskedScan
 from bids_sparsefod.model.signal_fit import LinearSolution, ShellFit, SignalFit
 from bids_sparsefod.model.sphere import even_axes
@@ -18,20 +20,26 @@ from bids_sparsefod.solvers.homotopy import SignedSolution, minimise_l1
 
 HARDI_DIRECTIONS = 16  # the fewest that the paper tries
 
-# The best fit takes up part of the noise, and most of it when directions are few: about this many directions
-# leave half of the noise's energy in the residual. benchmarks/ridgelets.py sweeps eta round the resulting rule.
-_HALF_NOISE_DIRECTIONS = 36
-_NOISE_VOXELS = 5000
-_NOISE_DEGREES = (8, 6, 4, 2)
-_MIN_NOISE_SAMPLES = 200  # degrees of freedom, which give the noise to 5%
-_RANK_TOLERANCE = 1e-7  # the precision of the float32 signal
+_PRECISION = 1e-7  # of the float32 signal
 _PROBE_AXES = 100
 _MAX_NOISE_GAIN = 2.0
 _MAX_FLAT_ERROR = 0.1
 _MAX_EMPTY_SHARE = 0.05
+_MAX_BEYOND_SHARE = 0.5
 
-# From a shell's sampled atoms, its S / S0 and its volumes' indices to the coefficients and sidecar estimates.
-_ShellSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[SignedSolution | LinearSolution, dict[str, Any]]]
+
+@dataclass(frozen=True, eq=False)
+class _Solved:
+    """One shell's coefficients, the (n_voxels,) l2 norms of their residuals, and estimates for the sidecar."""
+
+    coefficients: SignedSolution | LinearSolution
+    residuals: np.ndarray
+    estimates: dict[str, Any]
+    converged: np.ndarray | bool = True
+
+
+# Takes a shell's (n_directions, n_atoms) matrix, its (n_voxels, n_directions) S / S0 and the indices of its volumes.
+_ShellSolver = Callable[[np.ndarray, np.ndarray, np.ndarray], _Solved]
 
 
 def fit_l1(scan: MaskedScan, frame: Frame, sigma: float, eta: float | None, compute: Compute) -> SignalFit:
@@ -40,15 +48,19 @@ def fit_l1(scan: MaskedScan, frame: Frame, sigma: float, eta: float | None, comp
     ``eta`` is in units of S / S0. If it is None it follows from ``sigma``, the noise in the scan's intensity units.
     """
 
-    def solve(matrix: np.ndarray, targets: np.ndarray, volumes: np.ndarray) -> tuple[SignedSolution, dict[str, Any]]:
+    def solve(matrix: np.ndarray, targets: np.ndarray, volumes: np.ndarray) -> _Solved:
         if eta is None:
-            noise = min(sigma, _largest_possible_noise(scan, volumes))
-            bounds = noise_bound(noise, len(volumes)) / scan.s0.astype(np.float64)
-            estimates = {"NoiseSigma": noise, "MedianEta": float(np.median(bounds))}
+            noise = min(sigma, largest_possible_noise(scan, volumes))
+            bounds = residual_bounds(scan, volumes, noise)
+            estimates = {"NoiseSigma": noise}
         else:
-            bounds, estimates = np.full(len(scan), eta), {"MedianEta": eta}
+            bounds, estimates = np.full(len(scan), eta), {}
         label = f"Fitting b={scan.acquisition.bvals[volumes].mean():.0f}"
-        return minimise_l1(matrix, targets, bounds, compute, label), estimates
+        coefficients = minimise_l1(matrix, targets, bounds, compute, label)
+        residuals = _residuals(coefficients, matrix, targets, compute)
+        estimates["MedianEta"] = float(np.median(bounds))
+        estimates["VoxelsBeyondEta"] = int(np.sum(residuals > bounds + _PRECISION))
+        return _Solved(coefficients, residuals, estimates, coefficients.converged)
 
     return _fit_shells(scan, frame, solve, compute)
 
@@ -56,37 +68,17 @@ def fit_l1(scan: MaskedScan, frame: Frame, sigma: float, eta: float | None, comp
 def fit_l2(scan: MaskedScan, frame: Frame, compute: Compute) -> SignalFit:
     """Find the coefficients of least l2 norm that match the samples (equation 9), or come closest if none do."""
 
-    def solve(matrix: np.ndarray, targets: np.ndarray, _: np.ndarray) -> tuple[LinearSolution, dict[str, Any]]:
-        inverse = np.linalg.pinv(matrix, _RANK_TOLERANCE)
+    def solve(matrix: np.ndarray, targets: np.ndarray, _: np.ndarray) -> _Solved:
+        inverse = np.linalg.pinv(matrix, _PRECISION)
         interpolation = frame.sample(even_axes(_PROBE_AXES)) @ inverse
         estimates = {
             "NoiseGain": float(np.sqrt(np.mean(np.sum(interpolation**2, axis=1)))),
             "FlatSignalError": float(np.sqrt(np.mean((interpolation.sum(axis=1) - 1) ** 2))),
         }
-        return LinearSolution(targets, inverse), estimates
+        coefficients = LinearSolution(targets, inverse)
+        return _Solved(coefficients, _residuals(coefficients, matrix, targets, compute), estimates)
 
     return _fit_shells(scan, frame, solve, compute)
-
-
-def noise_bound(sigma: float, n_directions: int) -> float:
-    """Return the l2 norm, in the units of ``sigma``, of the noise that a good fit leaves in its residual."""
-    return float(sigma * n_directions / np.sqrt(n_directions + _HALF_NOISE_DIRECTIONS))
-
-
-def _largest_possible_noise(scan: MaskedScan, volumes: np.ndarray) -> float:
-    """Return what a harmonic fit leaves unexplained on one shell, which is the noise plus any finer detail.
-
-    A smoothed or denoised shell has less noise than its b=0 volumes or its background suggest.
-    """
-    signal = scan.signal[:: max(len(scan) // _NOISE_VOXELS, 1), volumes].astype(np.float64)
-    brightness = signal.mean(axis=1)
-    signal = signal[brightness >= brightness.mean()]  # Near the noise floor, magnitudes vary less than the noise.
-    for frame in map(HarmonicFrame, _NOISE_DEGREES):
-        samples = len(signal) * (len(volumes) - len(frame))
-        if samples >= _MIN_NOISE_SAMPLES:
-            span = np.linalg.qr(frame.sample(scan.acquisition.directions[volumes])).Q
-            return float(np.sqrt(np.sum((signal - signal @ span @ span.T) ** 2) / samples))
-    return np.inf
 
 
 def _fit_shells(scan: MaskedScan, frame: Frame, solve: _ShellSolver, compute: Compute) -> SignalFit:
@@ -98,10 +90,10 @@ def _fit_shells(scan: MaskedScan, frame: Frame, solve: _ShellSolver, compute: Co
         bvals, directions = acquisition.bvals[volumes], acquisition.directions[volumes]
         matrix, targets = frame.sample(directions), scan.signal[:, volumes]
         targets /= scan.s0[:, None]
-        coefficients, estimates = solve(matrix, targets, volumes)
-        squared_error += _squared_error(coefficients, matrix, targets, compute)
-        if isinstance(coefficients, SignedSolution):
-            converged &= coefficients.converged
+        solved = solve(matrix, targets, volumes)
+        coefficients = solved.coefficients
+        squared_error += solved.residuals**2
+        converged &= solved.converged
         shells.append(ShellFit(float(bvals.mean()), (float(bvals.min()), float(bvals.max())), coefficients))
         summaries.append(
             {
@@ -109,7 +101,7 @@ def _fit_shells(scan: MaskedScan, frame: Frame, solve: _ShellSolver, compute: Co
                 "Directions": count_axes(directions),
                 "MeanNonZeros": float(coefficients.nonzeros.mean()),
                 "EmptyVoxels": int(np.sum((coefficients.nonzeros == 0) & targets.any(axis=1))),
-                **estimates,
+                **solved.estimates,
             }
         )
     odf_shell = _sharpest_shell([summary["Directions"] for summary in summaries])
@@ -128,11 +120,11 @@ def _fit_shells(scan: MaskedScan, frame: Frame, solve: _ShellSolver, compute: Co
     )
 
 
-def _squared_error(
+def _residuals(
     coefficients: SignedSolution | LinearSolution, matrix: np.ndarray, targets: np.ndarray, compute: Compute
 ) -> np.ndarray:
     def measure(start: int, stop: int) -> np.ndarray:
-        return np.sum((coefficients.multiply(matrix, start, stop) - targets[start:stop]) ** 2, axis=1)
+        return np.linalg.norm(coefficients.multiply(matrix, start, stop) - targets[start:stop], axis=1)
 
     return np.concatenate(compute.map_chunks(measure, len(targets)))
 
@@ -156,6 +148,11 @@ def _shell_warnings(summary: dict[str, Any], n_voxels: int) -> list[str]:
         warnings.append(
             f"{shell} is recovered as zero in {summary['EmptyVoxels']} of {n_voxels} voxels, whose whole signal is "
             "within eta. Give a smaller --eta, in units of S/S0, or a tighter mask."
+        )
+    if summary.get("VoxelsBeyondEta", 0) > _MAX_BEYOND_SHARE * n_voxels:
+        warnings.append(
+            f"{shell} cannot be fitted within eta in {summary['VoxelsBeyondEta']} of {n_voxels} voxels, which get the "
+            "least-squares fit. Give a larger --eta, or more atoms."
         )
     if summary.get("NoiseGain", 0) > _MAX_NOISE_GAIN:
         warnings.append(

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.evaluation.metrics import score_peaks, signal_nmse
@@ -133,7 +134,7 @@ def test_prediction_is_refused_off_the_fitted_shells():
         ("srl1", 12, {}, "only 12 directions"),
         ("srl1", 20, {"eta": 50.0}, "recovered as zero"),
         ("shl2", 20, {}, "even a flat signal"),
-        ("shl2", 45, {}, "times its noise"),
+        ("shl1", 32, {"sh_degree": 2, "eta": 0.01}, "cannot be fitted within eta"),
         ("srl1", 16, {}, None),
         ("srl2", 20, {}, None),
         ("shl2", 20, {"sh_degree": 4}, None),
@@ -142,6 +143,23 @@ def test_prediction_is_refused_off_the_fitted_shells():
 def test_doubtful_results_come_with_a_warning(name, directions, settings, warning):
     warnings = fitted(name, noisy(directions), **settings).warnings
     assert [warning in text for text in warnings] == ([True] if warning else [])
+
+
+def scanned_twice(degrees):
+    """Twenty directions, and their opposites after the head has turned."""
+    table = even_scheme(20).select(np.r_[0:21, 1:21])
+    table.directions[21:] = -Rotation.from_euler("x", degrees, degrees=True).apply(table.directions[21:])
+    return simulate_scan(PHANTOM, table, snr=SNR)
+
+
+@pytest.mark.parametrize("degrees", [0, 0.3, 3, 7, 10])
+def test_a_second_average_lowers_the_error(degrees):
+    scan = scanned_twice(degrees)
+    assert recovery_error("srl1", scan) < 0.85 * recovery_error("srl1", scan.select(np.arange(21)))
+
+
+def test_interpolating_nearly_repeated_directions_comes_with_a_warning():
+    assert "times its noise" in fitted("srl2", scanned_twice(0.3)).warnings[0]
 
 
 ANGLES = np.pi * np.arange(12) / 12
