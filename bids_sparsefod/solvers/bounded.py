@@ -17,7 +17,8 @@ from bids_sparsefod.solvers.solution import Solution, solve_in_chunks
 _BOUND_TOLERANCE = 1e-6  # Relative.
 _SLACK_TOLERANCE = 1e-9  # The objective that an unused part of the bound may cost, relative to ||y||^2.
 _FIRST_MULTIPLIER = 1e-3  # Times ||y||^2 over the bound.
-_MAX_SEARCH_STEPS = 100
+_MAX_JOINT_STEPS = 100
+_MAX_ROW_STEPS = 100
 _LARGEST_FALL = 0.01  # Of the multiplier in one step, while no lower limit is known.
 
 
@@ -47,7 +48,7 @@ def solve_jointly_bounded(
         _penalise_rows(gram, correlations, weights(rows), multiplier, x, norms[rows], slopes[rows], work)
         return ~np.isnan(slopes[rows])
 
-    for _ in range(_MAX_SEARCH_STEPS):
+    for _ in range(_MAX_JOINT_STEPS):
         start = solve_in_chunks(task, (len(targets), len(gram)), start=start, compute=compute)
         if _meets_bound(multiplier, norms.sum(), bound, energy):
             return start, multiplier
@@ -110,7 +111,7 @@ def _bound_rows(
     linear, bracket = np.empty(len(gram)), np.empty(2)
     for row in range(len(x)):
         bracket[0], bracket[1] = 0.0, np.inf
-        for _ in range(_MAX_SEARCH_STEPS):
+        for _ in range(_MAX_ROW_STEPS):
             norm, slope = _penalise(gram, correlations[row], weights[row], multipliers[row], x[row], linear, work)
             if _meets_bound(multipliers[row], norm, bound, energies[row]):
                 converged[row] = not np.isnan(slope)

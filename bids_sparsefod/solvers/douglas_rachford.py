@@ -9,6 +9,7 @@ from bids_sparsefod.solvers.solution import Solution
 
 _MAX_ITERATIONS = 20_000
 _TOLERANCE = 1e-5  # Of the primal and the dual residual, each relative to its variable.
+_RELAXATION = 1.8  # Any value below two converges.
 _BALANCE_EVERY = 50
 _IMBALANCE = 5.0
 _FIRST_STEP = 100.0  # Over the largest eigenvalue of the normal operator.
@@ -44,8 +45,9 @@ def douglas_rachford(
     x, dual = start, np.zeros_like(start)
     for iteration in range(1, _MAX_ITERATIONS + 1):
         fitted = prox(x - dual, step)
-        previous, x = x, project_on_ball(fitted + dual, weights, bound, nonnegative=nonnegative)
-        dual += fitted - x
+        dual += x + _RELAXATION * (fitted - x)
+        previous, x = x, project_on_ball(dual, weights, bound, nonnegative=nonnegative)
+        dual -= x
         size = float(max(np.linalg.norm(x), np.linalg.norm(fitted)))
         apart, moved = np.linalg.norm(fitted - x), np.linalg.norm(x - previous)
         if max(apart, moved) <= _TOLERANCE * size:
