@@ -50,7 +50,7 @@ def sort_out(output_dir: Path, records: Sequence[Record], expected: Sequence[str
     """Return the results that stand, with their outliers marked, and the gaps among the ``expected`` subjects."""
     rows, gaps = [], []
     for record in records:
-        verdict, what = judge(record), f"{record.stem}, {record.method}"
+        verdict, what = judge(record), f"{record.stem} ({record.method})"
         if record.status != "finished":
             gaps.append(Gap(record.subject, what, verdict.level, " ".join(verdict.reasons)))
         elif not record.stands(output_dir):
@@ -78,7 +78,7 @@ def _never_run(records: Sequence[Record], expected: Sequence[str]) -> list[Gap]:
             gaps.append(Gap(subject, name, "missing", "The participant level has not been run."))
             continue
         lacking = sorted(usual - methods[subject])
-        gaps += [Gap(subject, f"{name}, {method}", "missing", "Most subjects have this method.") for method in lacking]
+        gaps += [Gap(subject, f"{name} ({method})", "missing", "Most subjects have this method.") for method in lacking]
     return gaps
 
 

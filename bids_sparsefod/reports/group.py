@@ -120,8 +120,8 @@ def _gap_warnings(gaps: list[Gap]) -> list[str]:
     warnings = []
     for state in ("failed", "unfinished", "missing"):
         if names := [gap.what for gap in gaps if gap.state == state]:
-            more = f"; and {len(names) - _MOST_NAMED} more (see group.html)" if len(names) > _MOST_NAMED else ""
-            warnings.append(f"{state.capitalize()}: {'; '.join(names[:_MOST_NAMED])}{more}.")
+            more = f" and {len(names) - _MOST_NAMED} more (see group.html)" if len(names) > _MOST_NAMED else ""
+            warnings.append(f"{state.capitalize()}: {', '.join(names[:_MOST_NAMED])}{more}.")
     return warnings
 
 
