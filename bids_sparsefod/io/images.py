@@ -38,6 +38,11 @@ def save_masked(values: np.ndarray, mask: np.ndarray, affine: np.ndarray, path: 
     return _write(header, map(spread, values.T if values.ndim > 1 else [values]), path)
 
 
+def save_volumes(volumes: Iterable[np.ndarray], shape: tuple[int, ...], affine: np.ndarray, path: Path | str) -> Path:
+    """Write a float32 image of a 4-D ``shape`` from its (x, y, z) volumes, holding one at a time."""
+    return _write(_header(shape, np.dtype(np.float32), affine, nifti2=False), volumes, path)
+
+
 def file_positions(mask: np.ndarray) -> np.ndarray:
     """Return where the voxels of ``np.nonzero(mask)`` lie in a NIfTI volume, whose first axis runs fastest."""
     return np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
@@ -103,8 +108,8 @@ def load_peaks(path: Path | str, grid: Grid | None = None) -> tuple[np.ndarray, 
         reordered = reorder_onto(values, affine, grid)
         if reordered is None:
             raise BadDataError(
-                f"{path} ({Grid(values.shape[:3], affine)}) is not on the grid that it is compared on ({grid}), in size "
-                "or in position. Give peaks on that grid: they cannot be interpolated."
+                f"{path} ({Grid(values.shape[:3], affine)}) is not on the grid that it is compared on ({grid}), "
+                "in size or in position. Give peaks on that grid: they cannot be interpolated."
             )
         values, affine = reordered, grid.affine
     peaks = np.ascontiguousarray(values).reshape(*values.shape[:3], -1, 3)
