@@ -1,0 +1,84 @@
+"""What a slice's tensors are fitted against: its S0, its coils and the phase of each image."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from bids_sparsefod.model.encoding import Encoding, to_image
+from bids_sparsefod.model.kspace import KSpaceSlice
+from bids_sparsefod.model.modulation import (
+    combine_coils,
+    estimate_phases,
+    estimate_sensitivities,
+    refine_phases,
+    refine_sensitivities,
+)
+from bids_sparsefod.model.tensor_objective import Penalty, image_cost
+from bids_sparsefod.solvers.lbfgs import descend
+
+_REFINEMENTS = 12
+_ROUGH_ITERATIONS = 3
+_S0_ITERATIONS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedSlice:
+    """A slice that is ready for a fit.
+
+    Attributes
+    ----------
+    s0 : (n_read, n_lines) float32 array
+    encoding : Encoding
+        Of the diffusion-weighted images.
+    zero_filled : (n_weighted, n_read, n_lines) float32 array
+        Their magnitudes, with zeros for the missing samples.
+    """
+
+    s0: np.ndarray
+    encoding: Encoding
+    zero_filled: np.ndarray
+
+
+def prepare_slice(kspace: KSpaceSlice, weighted: np.ndarray, penalty: Penalty) -> PreparedSlice:
+    """Reconstruct S0 and find the coils and phases. ``penalty`` fills in for missing samples while that is done."""
+    s0, sensitivities = _reconstruct_s0(kspace.select(~weighted), penalty)
+    kspace = kspace.select(weighted)
+    phases = estimate_phases(kspace, sensitivities)
+    images = zero_filled = _zero_filled(kspace, sensitivities)
+    for _ in range(0 if kspace.complete else _REFINEMENTS):
+        images = reconstruct_images(_encoding(kspace, sensitivities, phases), images, penalty, _ROUGH_ITERATIONS)
+        phases = refine_phases(kspace, sensitivities, phases, images)
+    return PreparedSlice(s0, _encoding(kspace, sensitivities, phases), zero_filled)
+
+
+def reconstruct_images(encoding: Encoding, start: np.ndarray, penalty: Penalty, iterations: int) -> np.ndarray:
+    """Return the real images, shaped like ``start``, that lower the penalised misfit: compressed sensing."""
+    images = start
+    for point in islice(descend(lambda point: image_cost(encoding, point, penalty)[:2], start), iterations):
+        images = point
+    return images
+
+
+def _reconstruct_s0(kspace: KSpaceSlice, penalty: Penalty) -> tuple[np.ndarray, np.ndarray]:
+    """Return the one real image that explains all b=0 images, and the coils' sensitivities."""
+    sensitivities = estimate_sensitivities(kspace)
+    s0 = _zero_filled(kspace, sensitivities).mean(axis=0, keepdims=True)
+    phases = estimate_phases(kspace, sensitivities)
+    for _ in range(_REFINEMENTS):
+        if not kspace.complete:
+            s0 = reconstruct_images(_encoding(kspace, sensitivities, phases), s0, penalty, _ROUGH_ITERATIONS)
+        sensitivities = refine_sensitivities(kspace, sensitivities, s0 * phases)
+        phases = refine_phases(kspace, sensitivities, phases, s0)
+    if kspace.complete:
+        return _zero_filled(kspace, sensitivities).mean(axis=0), sensitivities
+    s0 = reconstruct_images(_encoding(kspace, sensitivities, phases), s0, penalty, _S0_ITERATIONS)
+    return np.maximum(s0[0], 0), sensitivities
+
+
+def _zero_filled(kspace: KSpaceSlice, sensitivities: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.abs(combine_coils(to_image(kspace.samples), sensitivities)))
+
+
+def _encoding(kspace: KSpaceSlice, sensitivities: np.ndarray, phases: np.ndarray) -> Encoding:
+    return Encoding(kspace, sensitivities * phases[:, None])
