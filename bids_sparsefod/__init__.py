@@ -1,3 +1,52 @@
-"""Crossing fibres from short diffusion MRI scans, by sparse reconstruction."""
+"""Crossing fibres from short diffusion MRI scans, by sparse reconstruction.
+
+The names in ``__all__`` are the public ones, and docs/api.md describes them. Each is imported on first use, so that
+importing the package, and with it ``--help``, stays instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bids_sparsefod.errors import SparseFODError as SparseFODError
+    from bids_sparsefod.evaluation.dipy_style import simulate as simulate
+    from bids_sparsefod.evaluation.dipy_style import subsample as subsample
+    from bids_sparsefod.evaluation.metrics import score_peaks as score_peaks
+    from bids_sparsefod.evaluation.metrics import signal_nmse as signal_nmse
+    from bids_sparsefod.io.gtab import read_gtab as read_gtab
+    from bids_sparsefod.io.kspace import read_kspace as read_kspace
+    from bids_sparsefod.methods.dipy_model import SparseFODFit as SparseFODFit
+    from bids_sparsefod.methods.dipy_model import SparseFODModel as SparseFODModel
+    from bids_sparsefod.methods.kspace_api import fit_kspace as fit_kspace
+    from bids_sparsefod.model.kspace import KSpace as KSpace
+    from bids_sparsefod.model.response import Response as Response
+    from bids_sparsefod.solvers.structured import structured_sparsity as structured_sparsity
 
 __version__ = "0.1.0"
+
+_MODULES = {
+    "KSpace": "model.kspace",
+    "Response": "model.response",
+    "SparseFODError": "errors",
+    "SparseFODFit": "methods.dipy_model",
+    "SparseFODModel": "methods.dipy_model",
+    "fit_kspace": "methods.kspace_api",
+    "read_gtab": "io.gtab",
+    "read_kspace": "io.kspace",
+    "score_peaks": "evaluation.metrics",
+    "signal_nmse": "evaluation.metrics",
+    "simulate": "evaluation.dipy_style",
+    "structured_sparsity": "solvers.structured",
+    "subsample": "evaluation.dipy_style",
+}
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -23,6 +23,12 @@ class Metric:
     unit: str
     decimals: int
 
+    def mean(self, values: np.ndarray) -> float | None:
+        """Return the rounded mean of the values that are not NaN, or None if there are none."""
+        defined = values[~np.isnan(values)]
+        scale = 100 if self.unit == "%" else 1
+        return round(scale * float(defined.mean()), self.decimals) if defined.size else None
+
 
 PEAK_METRICS = {
     "success": Metric("Every peak of either side has one of the other within 20 degrees", "%", 1),
@@ -37,6 +43,9 @@ PEAK_METRICS = {
     "emd_total": Metric("D_v: difference in total fibre volume, times the widest angle", "", 4),
     "emd_sparsity": Metric("D_s: difference in entropy, times the larger total", "", 4),
 }
+NMSE = Metric("Squared error of the diffusion-weighted signal over the reference's squared norm", "", 6)
+THIN_KEPT = Metric("Voxels of a one-voxel-thin bundle with a peak within 20 degrees of it", "%", 1)
+FALSE_FIBRES = Metric("Voxels of pure grey matter or free water with any peak", "%", 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +59,7 @@ class PeakScores:
 
     def summary(self) -> Summary:
         """Return each map's rounded mean, or None if it has no value, and the number of voxels scored."""
-        means = {
-            name: rounded_mean(self.maps[name], metric.decimals, percent=metric.unit == "%")
-            for name, metric in PEAK_METRICS.items()
-        }
+        means = {name: metric.mean(self.maps[name]) for name, metric in PEAK_METRICS.items()}
         return means | {"n_voxels": int(np.isfinite(self.maps["success"]).sum())}
 
 
@@ -95,17 +101,13 @@ def score_peaks(
 
 
 def score_phantom(peaks: np.ndarray, phantom: Phantom, *, relative: float = 0.0, compute: Compute = SERIAL) -> Summary:
-    """Return the summary of (n, k, 3) peaks against a phantom's truth, with two more percentages.
-
-    ``thin_kept`` is that of a thin bundle's voxels with a peak within 20 degrees of it, and ``false_fibres`` that of
-    pure grey-matter and free-water voxels with any peak.
-    """
+    """Return the summary of (n, k, 3) peaks against a phantom's truth, with ``thin_kept`` and ``false_fibres``."""
     summary = score_peaks(peaks, phantom.peaks, relative=relative, compute=compute).summary()
     thin_missed = score_peaks(peaks, phantom.thin[:, None], relative=relative).maps["false_negatives"]
     pure = np.isin(phantom.labels, (Label.GREY, Label.FREE))
     return summary | {
-        "thin_kept": rounded_mean(1 - thin_missed, 1, percent=True),
-        "false_fibres": rounded_mean((np.abs(peaks[pure]) > 0).any(axis=(1, 2)), 1, percent=True),
+        "thin_kept": THIN_KEPT.mean(1 - thin_missed),
+        "false_fibres": FALSE_FIBRES.mean((np.abs(peaks[pure]) > 0).any(axis=(1, 2))),
     }
 
 
@@ -119,12 +121,6 @@ def signal_nmse(estimate: np.ndarray, reference: np.ndarray) -> np.ndarray:
     difference = np.subtract(estimate, reference, dtype=np.result_type(estimate, reference, np.float32))
     error, power = (np.einsum("...i,...i", signal, signal, dtype=float) for signal in (difference, reference))
     return np.divide(error, power, out=np.full(np.shape(power), np.nan), where=power > 0)
-
-
-def rounded_mean(values: np.ndarray, decimals: int, *, percent: bool = False) -> float | None:
-    """Return the mean of the values that are not NaN, or None if there are none."""
-    defined = values[~np.isnan(values)]
-    return round((100 if percent else 1) * float(defined.mean()), decimals) if defined.size else None
 
 
 def _check(estimate: np.ndarray, reference: np.ndarray, relative: float) -> None:
