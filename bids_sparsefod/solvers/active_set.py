@@ -43,12 +43,7 @@ def minimise(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, work: Workspac
         return 0
     count = minimise_on_support(gram, linear, x, work)
     for _ in range(_STEPS_PER_VARIABLE * len(x)):
-        for j in range(len(x)):
-            descent[j] = linear[j]
-        for i in range(count):
-            atom, value = support[i], x[support[i]]
-            for j in range(len(x)):
-                descent[j] -= value * gram[atom, j]
+        find_descent(gram, linear, x, support, count, descent)
         entering = _largest(descent)
         if descent[entering] <= tolerance:
             return count
@@ -65,7 +60,7 @@ def minimise(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, work: Workspac
 def minimise_on_support(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, work: Workspace) -> int:
     """Minimise over the positive entries of ``x`` alone, dropping those that reach zero. Return how many remain."""
     support, factor, direction = work.support, work.factor, work.direction
-    count = np.int64(0)
+    count = np.int64(0)  # A literal zero would make numba compile the callees twice.
     for j in range(len(x)):
         if x[j] > 0:
             pivot = _extend_factor(gram, j, count, support, factor)
@@ -83,8 +78,26 @@ def minimise_on_support(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, wor
             direction[i] = x[support[i]] - direction[i]
         _, blocking = _retreat(x, 1.0, count, support, direction)
         if blocking < 0:
-            return count
+            return int(count)
         count = _leave(blocking, count, support, factor)
+
+
+@kernel
+def find_descent(
+    gram: np.ndarray, linear: np.ndarray, x: np.ndarray, support: np.ndarray, count: int, descent: np.ndarray
+) -> None:
+    """Write the negative gradient ``c - G x``, for an ``x`` that is zero off the first ``count`` of ``support``."""
+    for j in range(len(x)):
+        descent[j] = linear[j]
+    for i in range(0, count - 3, 4):  # Four rows a pass, because storing the sum costs more than adding to it.
+        p, q, r, s = support[i], support[i + 1], support[i + 2], support[i + 3]
+        x_p, x_q, x_r, x_s = x[p], x[q], x[r], x[s]
+        for j in range(len(x)):
+            descent[j] -= x_p * gram[p, j] + x_q * gram[q, j] + x_r * gram[r, j] + x_s * gram[s, j]
+    for i in range(count - count % 4, count):
+        p, x_p = support[i], x[support[i]]
+        for j in range(len(x)):
+            descent[j] -= x_p * gram[p, j]
 
 
 @kernel
@@ -154,10 +167,13 @@ def _leave(position: int, count: int, support: np.ndarray, factor: np.ndarray) -
 
 @kernel
 def _largest(values: np.ndarray) -> int:
-    best, top = 0, values[0]
-    for j in range(len(values)):
-        if values[j] > top:
-            best, top = j, values[j]
+    """Return the place of the largest positive value, or any place if none is positive."""
+    # Positive floats are ordered as their bits are, and only a search among integers is vectorised.
+    bits, top, best = values.view(np.int64), 0, 0
+    for j in range(len(bits)):
+        top = max(top, bits[j])
+    for j in range(len(bits)):
+        best = max(best, j * (bits[j] == top))
     return best
 
 

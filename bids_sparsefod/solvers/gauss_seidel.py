@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sparsefod.solvers.active_set import Workspace, minimise_on_support, new_workspace
+from bids_sparsefod.solvers.active_set import Workspace, find_descent, minimise_on_support, new_workspace
 from bids_sparsefod.solvers.compiled import kernel
 from bids_sparsefod.solvers.compute import SERIAL, Compute
 from bids_sparsefod.solvers.solution import Solution, solve_in_chunks
@@ -84,24 +84,13 @@ def _alternate_rows(
 ) -> None:
     for row in range(len(x)):
         for _ in range(_MAX_ALTERNATIONS):
-            minimise_on_support(gram, correlations[row], x[row], work)
-            _find_descent(gram, correlations[row], x[row], work.descent)
+            count = minimise_on_support(gram, correlations[row], x[row], work)
+            find_descent(gram, correlations[row], x[row], work.support, count, work.descent)
             if _sweep(gram, work.descent, x[row]) <= limits[row]:
                 converged[row] = True
                 break
             for _ in range(_SWEEPS_PER_SUBSPACE - 1):
                 _sweep(gram, work.descent, x[row])
-
-
-@kernel
-def _find_descent(gram: np.ndarray, correlation: np.ndarray, x: np.ndarray, descent: np.ndarray) -> None:
-    for j in range(len(x)):
-        descent[j] = correlation[j]
-    for atom in range(len(x)):
-        value = x[atom]
-        if value > 0:
-            for j in range(len(x)):
-                descent[j] -= value * gram[atom, j]
 
 
 @kernel

@@ -75,7 +75,7 @@ def inverse_weights(solution: Solution, support: Support, tau: float, penalised:
 def _variance(solution: Solution, support: Support, penalised: np.ndarray, compute: Compute) -> float:
     def moments(start: int, stop: int) -> tuple[int, float, float]:
         values = support(solution, slice(start, stop))[:, penalised]
-        return values.size, values.sum(), np.vdot(values, values)
+        return values.size, values.sum(), float(np.vdot(values, values))
 
     count, total, squares = np.sum(compute.map_chunks(moments, len(solution), chunk=CHUNK), axis=0)
     return float(squares / count - (total / count) ** 2)
