@@ -7,7 +7,7 @@ from bids_sparsefod.model.scan import MaskedScan
 from bids_sparsefod.model.tensor import as_matrices, fit_tensors
 from bids_sparsefod.reports.views import View
 
-CLOSE_UP_VOXELS = 11
+_CLOSE_UP_VOXELS = 11
 _MOST_SINGLE_FIBRES = 40
 
 Window = tuple[slice, slice]
@@ -41,7 +41,7 @@ class Anisotropy:
         for view, (values, vectors) in zip(self.views, self._pooled, strict=True):
             facing = (vectors[..., 0] @ view.axes[:, 2]) ** 2
             planarity = ((values[..., 1] - values[..., 0]) * facing + 1e-6) * view.inside
-            height, width = np.minimum(view.rows.shape, CLOSE_UP_VOXELS)
+            height, width = np.minimum(view.rows.shape, _CLOSE_UP_VOXELS)
             totals = sliding_window_view(planarity, (height, width)).sum(axis=(2, 3))
             top, left = map(int, np.unravel_index(totals.argmax(), totals.shape))
             window = (slice(top, top + height), slice(left, left + width))

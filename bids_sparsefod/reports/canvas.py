@@ -9,25 +9,26 @@ from PIL import Image, ImageDraw, ImageFont
 from bids_sparsefod.reports import colours
 from bids_sparsefod.reports.views import View
 
-_BORDER = 0.06  # of the side, kept free for the letters
+_BORDER, _LEAST_BORDER = 0.045, 28  # of the side, and in pixels: kept free for the letters
 _OVERSAMPLING = 2  # Pillow's lines are not antialiased.
 _SMALLEST_CELL = 6.5  # pixels for one voxel's sticks; finer grids are thinned out
+_STICK_LENGTH = 1.1  # voxels, so that the sticks of a tract join up
 _JPEG_QUALITY = 82
 
 
 class Canvas:
-    """A black square of ``side`` pixels with a slice in its centre, and the slice's sides named at its edges.
+    """A black picture, ``side`` pixels wide and at most as high, with a slice in its centre and its sides named.
 
-    ``extent`` is the length in mm that fills the square, so that several slices can share one scale.
+    ``extent`` is the length in mm that fills the width, so that several slices can share one scale.
     """
 
     def __init__(self, view: View, side: int, extent: float | None = None) -> None:
-        self.view, self.side = view, side
-        scale = side * (1 - 2 * _BORDER) / (extent or view.extent.max())
+        self.view, self.side, self.border = view, side, max(round(_BORDER * side), _LEAST_BORDER)
+        scale = (side - 2 * self.border) / (extent or view.extent.max())
         self.size = np.maximum(np.rint(view.extent * scale), 1).astype(int)
-        self.corner = (side - self.size) // 2
+        self.image = Image.new("RGB", (side, int(self.size[1]) + 2 * self.border))
+        self.corner = (self.image.size - self.size) // 2
         self.cell = self.size / view.rows.shape[::-1]
-        self.image = Image.new("RGB", (side, side))
 
     def locate(self, row: np.ndarray | float, column: np.ndarray | float) -> np.ndarray:
         """Return the (..., 2) pixel position of a place in the slice; voxel centres are at half-integers."""
@@ -60,18 +61,18 @@ class Canvas:
         """Draw (height, width, n, 3) world vectors, longest first, as coloured lines; length 1 spans a voxel."""
         stride = int(np.ceil(_SMALLEST_CELL / self.cell.max()))
         cell = stride * np.sqrt(self.cell.prod()) * _OVERSAMPLING
-        width = max(round(0.55 * cell**0.65), 2)
+        width = max(round(0.9 * cell**0.55), 2)
         vectors = vectors[::stride, ::stride, ::-1]  # The longest is drawn last, on top.
         row, column, peak = np.nonzero(np.any(vectors, axis=-1))
         vectors = vectors[row, column, peak]
-        half = self.view.project(vectors)[:, :2] * [0.5, -0.5] * cell
+        half = self.view.project(vectors)[:, :2] * [1, -1] * (_STICK_LENGTH * cell / 2)
         # A fibre that points at the viewer is still seen, as a dot.
         half[np.linalg.norm(half, axis=1) < width / 2] = [width / 2, 0]
         centres = self.locate(row * stride + 0.5, column * stride + 0.5) * _OVERSAMPLING
-        brightness = np.sqrt(np.minimum(np.linalg.norm(vectors, axis=1, keepdims=True), 1))
+        brightness = np.minimum(np.linalg.norm(vectors, axis=1, keepdims=True), 1) ** 0.4
         fills = np.rint(255 * brightness * colours.direction_colours(vectors)).astype(int)
 
-        large = self.image.resize((self.side * _OVERSAMPLING,) * 2, Image.Resampling.NEAREST)
+        large = self.image.resize(tuple(np.multiply(self.image.size, _OVERSAMPLING)), Image.Resampling.NEAREST)
         draw = ImageDraw.Draw(large)
         for line, fill in zip(np.hstack([centres - half, centres + half]).tolist(), fills.tolist(), strict=True):
             draw.line(line, tuple(fill), width)
@@ -79,18 +80,18 @@ class Canvas:
         return self
 
     def sprites(self, sprites: np.ndarray) -> "Canvas":
-        """Centre one of (height, width, size, size, 4) pictures, with opacity, on each voxel of the mask."""
-        for row, column in np.argwhere(self.view.inside):
-            sprite = to_image(sprites[row, column])
+        """Centre (n, size, size, 4) pictures, with opacity, on the n voxels of the slice that are in the mask."""
+        for (row, column), sprite in zip(np.argwhere(self.view.inside), map(to_image, sprites), strict=True):
             corner = np.rint(self.locate(row + 0.5, column + 0.5) - sprite.width / 2).astype(int)
             self.image.paste(sprite, tuple(corner), sprite)
         return self
 
     def finish(self, *, lossless: bool = False) -> str:
         """Name the sides, in the picture itself so that a copy keeps them, and return it as a data URI."""
-        draw, font = ImageDraw.Draw(self.image), ImageFont.load_default(max(0.04 * self.side, 17))
-        near, middle, far = np.array([_BORDER / 2, 0.5, 1 - _BORDER / 2]) * self.side
-        places = ((near, middle), (far, middle), (middle, far), (middle, near))
+        draw, font = ImageDraw.Draw(self.image), ImageFont.load_default(0.7 * self.border)
+        (left, top), (right, bottom) = self.corner - self.border / 2, self.corner + self.size + self.border / 2
+        x, y = self.corner + self.size / 2
+        places = ((left, y), (right, y), (x, bottom), (x, top))
         for letter, place in zip(self.view.sides, places, strict=True):
             draw.text(place, letter, "white", font, anchor="mm")
         return encode(self.image, lossless=lossless)

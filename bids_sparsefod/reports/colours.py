@@ -11,11 +11,11 @@ HEAT = ("#000004", "#420a68", "#932667", "#dd513a", "#fca50a", "#fcffa4")  # Ste
 SERIES = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 COUNTS = ("#30343b", "#3b7cb8", "#f0b429", "#e2483d")
 TISSUES = {"fibre": "#fff3d6", "grey-matter-like": "#a8652b", "free water": "#1f6feb"}
-DIRECTIONS = {"left-right": "#ff0000", "posterior-anterior": "#00ff00", "inferior-superior": "#4040ff"}
+DIRECTIONS = {"left-right": "#ff0000", "posterior-anterior": "#00ff00", "inferior-superior": "#4d4dff"}
 OUTLINE = "#ff453a"
 HIGHLIGHT = "#ffd60a"
 
-_BLUE_LIFT = 0.25  # Pure blue is hard to see on black.
+_BLUE_LIFT = 0.3  # Pure blue is hard to see on black.
 
 
 def rgb(colours: Sequence[str]) -> np.ndarray:
@@ -36,7 +36,8 @@ def ramp(values: np.ndarray, stops: Sequence[str]) -> np.ndarray:
 
 def direction_colours(vectors: np.ndarray) -> np.ndarray:
     """Colour (..., 3) world vectors: red for left-right, green for posterior-anterior, blue for inferior-superior."""
-    colours = np.abs(vectors) / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-12)
+    # The 4-norm keeps oblique fibres as bright as the others without washing them out to white.
+    colours = np.abs(vectors) / np.maximum(np.linalg.norm(vectors, 4, axis=-1, keepdims=True), 1e-12)
     return np.maximum(colours, _BLUE_LIFT * colours[..., 2:])
 
 

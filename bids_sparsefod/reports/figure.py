@@ -4,6 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+# A share of the page. "large" is half of it, and as high as two rows of maps.
+Width = Literal["full", "large", "half", "third", "quarter"]
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -28,18 +31,19 @@ class Figure:
 
     Attributes
     ----------
-    width
-        The share of the page's width that it takes.
     legend : mapping
         From words to the CSS colour that they explain.
     table : rows of text
         The first row is the heading.
+    columns
+        How many pictures stand in a row; by default all of them.
     """
 
     title: str
     caption: str
     panels: Sequence[Panel] = ()
-    width: Literal["full", "half", "third"] = "full"
+    width: Width = "full"
     legend: Mapping[str, str] = field(default_factory=dict)
     colour_bar: ColourBar | None = None
     table: Sequence[Sequence[str]] = ()
+    columns: int | None = None

@@ -11,7 +11,7 @@ from bids_sparsefod.reports.colours import direction_colours
 
 _N_AZIMUTHS, _N_POLAR = 120, 64
 _AMBIENT = 0.35
-_FULL_SIZE_PERCENTILE = 80
+_FULL_SIZE_PERCENTILE = 65
 
 
 def render_glyphs(coefficients: np.ndarray, axes: np.ndarray, size: int, *, above_minimum: bool = False) -> np.ndarray:

@@ -55,6 +55,8 @@ METRICS = {metric.column: metric for metric in (
            "Quality.OneFibreShare", **_SHARE),
     Metric("share_crossing", "Crossing fibres", "Fraction of the mask's voxels that have two or more peaks",
            "Quality.CrossingShare", **_SHARE),
+    Metric("share_three_or_more", "Three or more", "Fraction of the mask's voxels that have three or more peaks",
+           "Quality.ThreeOrMoreShare", **_SHARE),
     Metric("fibre_fraction", "Fibre fraction", "Mean over the mask of the fibres' fraction of the b=0 signal",
            "Quality.MeanFibreFraction", "{:.2f}", least_spread=0.01),
     Metric("free_fraction", "Free-water fraction", "Mean over the mask of free water's fraction of the b=0 signal",

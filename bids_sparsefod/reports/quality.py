@@ -17,6 +17,7 @@ def summarise_maps(maps: Maps) -> dict[str, float]:
             "NoFibreShare": np.mean(counts == 0),
             "OneFibreShare": np.mean(counts == 1),
             "CrossingShare": np.mean(counts > 1),
+            "ThreeOrMoreShare": np.mean(counts > 2),
         }
         if "uncertainty" in images and counts.any():
             summary["MedianUncertainty"] = np.median(images["uncertainty"][counts > 0, 0])

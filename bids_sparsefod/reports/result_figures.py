@@ -11,15 +11,17 @@ from bids_sparsefod.reports import colours
 from bids_sparsefod.reports.anisotropy import Window
 from bids_sparsefod.reports.canvas import Canvas
 from bids_sparsefod.reports.charts import round_ticks
-from bids_sparsefod.reports.figure import ColourBar, Figure, Panel
+from bids_sparsefod.reports.figure import ColourBar, Figure, Panel, Width
 from bids_sparsefod.reports.glyphs import render_glyphs
 from bids_sparsefod.reports.views import View
 
-_OVERVIEW_SIDE, _CLOSE_UP_SIDE, _MAP_SIDE = 900, 800, 400
-_ANATOMY_BRIGHTNESS = 0.42  # Dim enough for blue fibres to stand out.
+_OVERVIEW_SIDE, _CLOSE_UP_SIDE, _MAP_SIDE = 1000, 800, 420
+_ANATOMY_BRIGHTNESS = 0.38  # Dim enough for blue fibres to stand out.
 _FULL_LENGTH_PERCENTILE = 85
-_GLYPH_SIZE = 1.15  # voxels
+_GLYPH_SIZE = 1.25  # voxels
+_FEWEST_ENLARGED = 5  # voxels across a close-up
 _TOP_PERCENTILE = 99
+_SLIVER = 0.25  # A slice this much thinner than the fullest shows too little to be worth a map.
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,9 @@ class ResultFigures:
     def __init__(self, maps: Maps, views: list[View], anatomy: list[np.ndarray]) -> None:
         self._images, self._views = maps.images, views
         self._anatomy = {view: plane * _ANATOMY_BRIGHTNESS for view, plane in zip(views, anatomy, strict=True)}
-        self._extent = max(view.extent.max() for view in views)
+        fullest = max(view.extent.min() for view in views)
+        self._map_views = [view for view in views if view.extent.min() >= _SLIVER * fullest]
+        self._map_width: Width = "half" if len(self._map_views) > 1 else "quarter"
         fibres = fibre_vectors(maps)
         self._vectors = {view: view.take(fibres) for view in views}
         lengths = np.concatenate([np.linalg.norm(v[:, :, 0], axis=-1).ravel() for v in self._vectors.values()])
@@ -62,39 +66,40 @@ class ResultFigures:
             vectors /= np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), full_length)
 
     def overview(self, marked: tuple[View, Window] | None = None) -> Figure:
-        """Draw the peaks, or a tensor's main axis, in every view, with a box round the ``marked`` window."""
+        """Draw the peaks, or a tensor's main axis, in every view, and enlarge the ``marked`` window."""
         panels = []
         for view in self._views:
-            canvas = Canvas(view, _OVERVIEW_SIDE, self._extent).fill(self._anatomy[view], smooth=True)
-            canvas.sticks(self._vectors[view])
+            canvas = Canvas(view, _OVERVIEW_SIDE).fill(self._anatomy[view], smooth=True).sticks(self._vectors[view])
             if marked is not None and marked[0] is view:
-                canvas.box(marked[1])
-            panels.append(Panel(canvas.finish(), view.title))
+                window = marked[1]
+                enlarged = self._enlarge(view, window).sticks(self._vectors[view][window])
+                panels += [Panel(canvas.box(window).finish(), view.title), Panel(enlarged.finish(), "the yellow box")]
+            else:
+                panels.append(Panel(canvas.finish(), view.title))
         title, length = ("Peaks", "the peak's size") if "peaks" in self._images else ("Main axis of the tensor", "FA")
         caption = (
             f"Over the b=0 image; length and brightness follow {length}. Lines should run along their tracts. If they "
             "cut across a curved one, such as the corpus callosum, the gradient table is probably mirrored."
         )
-        return Figure(title, caption, panels, legend=colours.DIRECTIONS)
+        return Figure(title, caption, panels, legend=colours.DIRECTIONS, columns=2)
 
     def close_up(self, view: View, window: Window) -> Figure:
-        """Draw the glyphs and the peaks of a few voxels."""
-        part, anatomy = view.crop(window), self._anatomy[view][window] * 0.6
-        param = "fod" if "fod" in self._images else "odf"
-        coefficients = part.take(self._images[param])
-        canvas = Canvas(part, _CLOSE_UP_SIDE).fill(anatomy, smooth=True)
+        """Draw the glyphs of a few voxels."""
+        canvas = self._enlarge(view, window)
+        param, what = ("fod", "FODs") if "fod" in self._images else ("odf", "ODFs, less their minimum,")
+        coefficients = canvas.view.take(self._images[param])[canvas.view.inside]
         size = round(_GLYPH_SIZE * np.sqrt(canvas.cell.prod()))
-        flat = coefficients.reshape(-1, coefficients.shape[-1])
-        sprites = render_glyphs(flat, part.axes, size, above_minimum=param == "odf")
-        glyphs = canvas.sprites(sprites.reshape(*part.rows.shape, size, size, 4))
-        sticks = Canvas(part, _CLOSE_UP_SIDE).fill(anatomy, smooth=True).sticks(self._vectors[view][window])
-        what = "FODs" if param == "fod" else "ODFs less their minimum"
-        panels = [Panel(glyphs.finish(), f"{what}, {view.title}"), Panel(sticks.finish(), f"peaks, {view.title}")]
+        canvas.sprites(render_glyphs(coefficients, view.axes, size, above_minimum=param == "odf"))
         caption = (
-            "The yellow box above: where the measured signal most suggests fibres that cross within the slice. "
+            f"{what} in the yellow box, where the measured signal most suggests fibres that cross within the slice. "
             "Lobes should continue from voxel to voxel."
         )
-        return Figure("Crossing region", caption, panels)
+        return Figure("Crossing region", caption, [Panel(canvas.finish(), view.title)], "large")
+
+    def _enlarge(self, view: View, window: Window) -> Canvas:
+        part = view.crop(window)
+        extent = max(part.extent.max(), _FEWEST_ENLARGED * view.spacing.max())
+        return Canvas(part, _CLOSE_UP_SIDE, extent).fill(0.6 * self._anatomy[view][window], smooth=True)
 
     def maps(self) -> list[Figure]:
         """Draw every image that has a value, or a colour, for each voxel."""
@@ -107,7 +112,7 @@ class ResultFigures:
             palette = colours.rgb(list(colours.TISSUES.values()))
             panels = self._panels(lambda view: view.take(self._images["fractions"]) @ palette)
             caption = "Shares of the b=0 signal. The ventricles should be free water."
-            figures.append(Figure("Fractions", caption, panels, "half", colours.TISSUES))
+            figures.append(Figure("Fractions", caption, panels, self._map_width, colours.TISSUES))
         figures += [self._scalar(param, style) for param, style in _SCALAR_MAPS.items() if param in self._images]
         if "converged" in self._images:
             legend = {"stopped at the limit": colours.OUTLINE, "converged": colours.COUNTS[0]}
@@ -121,12 +126,12 @@ class ResultFigures:
             return colours.direction_colours(first) * np.linalg.norm(first, axis=-1, keepdims=True)
 
         caption = "The corpus callosum should be red, and the corticospinal tract blue."
-        return Figure("Main direction", caption, self._panels(paint), "half", colours.DIRECTIONS)
+        return Figure("Main direction", caption, self._panels(paint), self._map_width, colours.DIRECTIONS)
 
     def _categories(self, param: str, title: str, caption: str, legend: Mapping[str, str]) -> Figure:
         palette = colours.rgb(list(legend.values()))
         panels = self._panels(lambda view: palette.take(view.take(self._images[param]).astype(int), 0, mode="clip"))
-        return Figure(title, caption, panels, "half", legend)
+        return Figure(title, caption, panels, self._map_width, legend)
 
     def _scalar(self, param: str, style: _ScalarMap) -> Figure:
         values = self._images[param]
@@ -135,12 +140,9 @@ class ResultFigures:
         top = style.top or max(round_ticks([0, np.percentile(shown, _TOP_PERCENTILE)]))
         panels = self._panels(lambda view: colours.ramp(planes[view] / top, style.stops))
         bar = ColourBar(style.stops, "0", f"{top:g}{style.units}")
-        return Figure(style.title, style.caption, panels, "half", colour_bar=bar)
+        return Figure(style.title, style.caption, panels, self._map_width, colour_bar=bar)
 
     def _panels(self, paint: Callable[[View], np.ndarray]) -> list[Panel]:
-        return [
-            Panel(
-                Canvas(view, _MAP_SIDE, self._extent).fill(paint(view) * view.inside[..., None]).finish(lossless=True)
-            )
-            for view in self._views
-        ]
+        extent = max(view.extent.max() for view in self._map_views)
+        planes = {view: paint(view) * view.inside[..., None] for view in self._map_views}
+        return [Panel(Canvas(v, _MAP_SIDE, extent).fill(plane).finish(lossless=True)) for v, plane in planes.items()]

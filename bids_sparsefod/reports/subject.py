@@ -75,7 +75,9 @@ class Scan:
         table = [["", *pieces], *([label, *(row.get(label, "n/a") for row in numbers)] for label in labels)]
         panels = [Panel(panel.image, f"{method}: {panel.label}") for method, panel in samples.items()]
         caption = "Trust most what several methods agree on. The table has the numbers in which they differ."
-        return Figure("Methods side by side", caption, panels, table=table if labels else ())
+        return Figure(
+            "Methods side by side", caption, panels, table=table if labels else (), columns=min(len(panels), 3)
+        )
 
     @property
     def _pieces(self) -> dict[str, Piece]:

@@ -20,6 +20,7 @@ HEADLINES: dict[Level, str] = {
 LOW_SNR = 8
 FEW_DIRECTIONS = 12
 MOSTLY_EMPTY = 0.9  # share of voxels with no fibre
+OVERFITTED = 0.5  # share of voxels with three or more
 POOR_FIT = 2  # residual over noise
 SMALL_RESIDUAL = 0.02  # of S0: good enough, however clean the scan
 
@@ -65,6 +66,11 @@ def _doubts(metrics: dict[str, float], method: str) -> list[str]:
     if metrics.get("share_no_fibre", 0) > MOSTLY_EMPTY:
         doubts.append(
             f"No fibre was found in {metrics['share_no_fibre']:.0%} of the mask. Check the mask and response."
+        )
+    if metrics.get("share_three_or_more", 0) > OVERFITTED:
+        doubts.append(
+            f"{metrics['share_three_or_more']:.0%} of the mask has three or more peaks, so many are probably noise. "
+            "Leave out the short ones, or use a method that draws on neighbouring voxels."
         )
     if snr is not None and residual > max(POOR_FIT / snr, SMALL_RESIDUAL):
         doubts.append(

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from nibabel.affines import apply_affine
 from PIL import Image, ImageDraw, ImageFont
 from report_cases import GRID_STEPS, centred_affine, decode
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from bids_sparsefod.io.maps import Maps
@@ -50,7 +51,7 @@ def quadrant_phantom(grid, right, up):
 
 
 def patch(picture, quadrant):
-    row, column = (round(share * len(picture)) for share in QUADRANTS[quadrant])
+    row, column = np.rint(np.multiply(picture.shape[:2], QUADRANTS[quadrant])).astype(int)
     half = len(picture) // 14
     return picture[row - half : row + half, column - half : column + half]
 
@@ -67,22 +68,21 @@ def slope(pixels):
 
 
 def read_sides(picture):
-    """Recognise the letters in the left, right, bottom and top borders."""
+    """Recognise the white letters that are furthest left, right, down and up."""
 
-    def shape(image):
+    def shape(ink):
+        image = Image.fromarray(np.uint8(255 * ink))
         return np.asarray(image.crop(image.getbbox()).resize((12, 16)), float)
 
     def template(letter):
         image = Image.new("L", (80, 80))
-        ImageDraw.Draw(image).text((10, 10), letter, 255, ImageFont.load_default(40))
-        return image.point(lambda value: 255 * (value > 127))
+        ImageDraw.Draw(image).text((10, 10), letter, 255, ImageFont.load_default(28))
+        return shape(np.asarray(image) > 127)
 
-    def read(border):
-        seen = Image.fromarray(np.uint8(255 * (border.min(axis=-1) > 0.5)))
-        return min("LRPAIS", key=lambda letter: np.abs(shape(template(letter)) - shape(seen)).sum())
-
-    edge = len(picture) // 18
-    return "".join(map(read, (picture[:, :edge], picture[:, -edge:], picture[-edge:], picture[:edge])))
+    blobs, count = ndimage.label(picture.min(axis=-1) > 0.5, np.ones((3, 3)))
+    rows, columns = np.transpose(ndimage.center_of_mass(blobs > 0, blobs, range(1, count + 1)))
+    seen = [shape(blobs == 1 + index) for index in (columns.argmin(), columns.argmax(), rows.argmax(), rows.argmin())]
+    return "".join(min("LRPAIS", key=lambda letter: np.abs(template(letter) - ink).sum()) for ink in seen)
 
 
 @pytest.mark.parametrize("grid", GRID_STEPS)
@@ -122,7 +122,7 @@ def test_the_mask_of_a_left_anterior_superior_ball_is_outlined_there(grid):
         picture = decode(panel.image)
         outline = np.argwhere(picture[..., 0] - picture[..., 1] > 0.4)
         anatomy = np.argwhere(np.abs(picture - 0.5).max(axis=-1) < 0.02)
-        assert np.sign(outline.mean(axis=0) - len(picture) / 2).tolist() == [-1, side]
+        assert np.sign(outline.mean(axis=0) - np.divide(picture.shape[:2], 2)).tolist() == [-1, side]
         assert outline.mean(axis=0) == pytest.approx(anatomy.mean(axis=0), abs=8)
 
 

@@ -163,6 +163,7 @@ def test_figures_of_an_earlier_result_are_never_shown(tmp_path, change):
         ({"directions": 6}, "Check before use", "only 6 directions"),
         ({"Quality": {"NoFibreShare": 0.97}}, "Check before use", "97% of the mask"),
         ({"Quality": {"MedianResidual": 0.2}}, "Check before use", "4.0 times the noise"),
+        ({"Quality": {"ThreeOrMoreShare": 0.8}}, "Check before use", "80% of the mask"),
         ({"status": "started"}, "Not finished", "killed"),
         ({"status": "failed", "error": "No b=0 volume."}, "Failed", "No b=0 volume."),
     ],
@@ -201,5 +202,6 @@ def test_quality_counts_peaks_and_measures_the_mask():
         "NoFibreShare": 0.25,
         "OneFibreShare": 0.25,
         "CrossingShare": 0.5,
+        "ThreeOrMoreShare": 0,
         "MedianUncertainty": 6,
     }
