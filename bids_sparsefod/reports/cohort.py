@@ -47,16 +47,14 @@ class Gap:
 
 
 def sort_out(output_dir: Path, records: Sequence[Record], expected: Sequence[str]) -> tuple[list[Row], list[Gap]]:
-    """Return the results that stand, with their outliers marked, and the gaps among the ``expected`` subjects."""
+    """Return the finished results, with their outliers marked, and the gaps among the ``expected`` subjects."""
     rows, gaps = [], []
     for record in records:
         verdict, what = judge(record), f"{record.stem} ({record.method})"
         if record.status != "finished":
             gaps.append(Gap(record.subject, what, verdict.level, " ".join(verdict.reasons)))
-        elif not record.stands(output_dir):
-            gaps.append(
-                Gap(record.subject, what, "missing", "Some of its files were removed or changed. Run it again.")
-            )
+        elif not all((output_dir / name).exists() for name in record.outputs if name.endswith(".nii.gz")):
+            gaps.append(Gap(record.subject, what, "missing", "Some of its images are gone. Run it again."))
         else:
             rows.append(Row(record, verdict, read_metrics(record.sidecar)))
     for peers in cohorts(rows).values():

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.io.atomic import write_json
+from bids_sparsefod.io.destinations import Destination
 from bids_sparsefod.io.records import Record
 from bids_sparsefod.reports.figure import ColourBar, Figure, Panel
 
@@ -27,7 +28,8 @@ class Piece:
 
 def piece_path(output_dir: Path, stem: str, method: str) -> Path:
     """Return where the piece of the scan whose outputs' names start with ``stem`` is kept."""
-    return output_dir / stem.split("_")[0] / "figures" / f"{stem}_model-{method}_figures.json"
+    subject = Destination(output_dir, stem).subject
+    return output_dir / f"sub-{subject}" / "figures" / f"{stem}_model-{method}_figures.json"
 
 
 def write_piece(piece: Piece, sidecar: Mapping[str, Any], path: Path) -> None:
