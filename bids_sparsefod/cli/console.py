@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from bids_sparsefod.cli.failures import explain
 from bids_sparsefod.cli.resources import keep_libraries_serial
-from bids_sparsefod.errors import SparseFODError
 
 logger = logging.getLogger("bids_sparsefod")
 
@@ -41,17 +41,27 @@ def start_logging(verbosity: int) -> None:
     logging.getLogger("nipype").handlers[:] = [nipype_handler]
 
 
+def counted(count: int, noun: str) -> str:
+    """Return, for example, "1 scan" or "2 scans"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def _stop(number: int, frame: Any) -> None:
     _received.append(number)
     raise KeyboardInterrupt
 
 
-def stop_on_signals() -> dict[signal.Signals, Any]:
-    """Make SIGTERM, which Slurm and Docker send, unwind like Ctrl-C. Return the earlier handlers."""
+@contextmanager
+def stopping_on_signals() -> Iterator[None]:
+    """Make SIGTERM, which Slurm and Docker send, unwind the block as Ctrl-C does."""
     _received.clear()
-    if threading.current_thread() is not threading.main_thread():
-        return {}
-    return {number: signal.signal(number, _stop) for number in _STOP_SIGNALS}
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    earlier = {number: signal.signal(number, _stop) for number in _STOP_SIGNALS if on_main_thread}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
 
 
 def raise_if_stopped() -> None:
@@ -61,26 +71,23 @@ def raise_if_stopped() -> None:
 
 
 @contextmanager
-def _command_state() -> Iterator[None]:
-    """Set the process up for a command, and leave a caller in Python its logging and signal handlers."""
-    keep_libraries_serial()
-    os.environ["NIPYPE_NO_ET"] = "1"
-    loggers = [(each, each.handlers[:], each.level) for each in (logger, logging.getLogger("nipype"))]
-    handlers = stop_on_signals()
+def _logging_for_command() -> Iterator[None]:
+    """Start the log, and afterwards give a caller in Python its own logging back."""
+    earlier = [(each, each.handlers[:], each.level) for each in (logger, logging.getLogger("nipype"))]
     start_logging(0)
     try:
         yield
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        for each, log_handlers, level in loggers:
-            each.handlers[:] = log_handlers
+        for each, handlers, level in earlier:
+            each.handlers[:] = handlers
             each.setLevel(level)
 
 
 def run_command(program: str, command: Callable[[], int | None]) -> int:
     """Call ``command`` and return its exit code; whatever goes wrong becomes one message."""
-    with _command_state():
+    keep_libraries_serial()
+    os.environ["NIPYPE_NO_ET"] = "1"
+    with _logging_for_command(), stopping_on_signals():
         try:
             return command() or 0
         except SystemExit as leaving:  # --help and --version
@@ -89,9 +96,7 @@ def run_command(program: str, command: Callable[[], int | None]) -> int:
             print(f"{program}: stopped. Finished results are kept; the same command carries on.", file=sys.stderr)
             return _SIGNAL_EXIT_BASE + (_received[0] if _received else signal.SIGINT)
         except Exception as error:
-            from bids_sparsefod.cli.failures import explain
-
             logger.debug("%s", traceback.format_exc())
-            failure = error if isinstance(error, SparseFODError) else explain(error)
+            failure = explain(error)
             print(f"{program}: error: {failure}", file=sys.stderr)
             return failure.exit_code

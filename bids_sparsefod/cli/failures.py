@@ -3,6 +3,7 @@
 import errno
 import re
 import traceback
+from pathlib import Path
 
 from bids_sparsefod import errors
 from bids_sparsefod.errors import CannotWriteError, SparseFODError
@@ -11,6 +12,7 @@ _WRITE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
 _EXCEPTION_LINE = re.compile(
     r"^\t*((?:\w+\.)*\w*(?:Error|Exception|Interrupt|BrokenProcessPool))(?:: |$)", re.MULTILINE
 )
+_CRASH_POSTSCRIPT = re.compile("When creating this crashfile|During the creation of this crashfile")
 
 KILLED = (
     "A worker process was killed, most likely for lack of memory. "
@@ -41,6 +43,16 @@ def explain_traceback(text: str) -> SparseFODError:
     if any(message.startswith(f"[Errno {number}]") for number in _WRITE_ERRORS):
         return CannotWriteError(f"Cannot write: {message}. Free some space, or choose another output or --work-dir.")
     return _unexpected(f"{kind}: {message}")
+
+
+def read_crashes(folder: Path) -> dict[str, SparseFODError]:
+    """Return the errors in a folder of Nipype's crash files, by the full names of their nodes."""
+    crashes = {}
+    for path in sorted(folder.iterdir()):
+        heading, _, rest = path.read_text(errors="replace").partition("\n")
+        if "Traceback" in rest:  # A full disk leaves empty files.
+            crashes[heading.removeprefix("Node: ")] = explain_traceback(_CRASH_POSTSCRIPT.split(rest)[0])
+    return crashes
 
 
 def _unexpected(what: str) -> SparseFODError:

@@ -39,13 +39,14 @@ def add_method_flags(parser: argparse.ArgumentParser, methods: list[str]) -> Non
         key = tuple(owners)
         if key not in groups:
             groups[key] = parser.add_argument_group(f"settings of {', '.join(owners)}")
+        parse = next(iter(owners.values())).metadata["parse"]
         choices = list(dict.fromkeys(choice for field in owners.values() for choice in field.metadata["choices"]))
         groups[key].add_argument(
             _flag(name),
             dest=_PREFIX + name,
-            type=explained(next(iter(owners.values())).metadata["parse"]),
+            type=explained(parse),
             choices=choices or None,
-            metavar=None if choices else name.split("_")[-1].upper(),
+            metavar=None if choices else "N" if parse is int else "VALUE",
             help=_help(owners).replace("%", "%%"),
         )
 

@@ -18,6 +18,13 @@ from bids_sparsefod.solvers.compute import Compute
 logger = logging.getLogger(__name__)
 
 
+def naming(error: SparseFODError, source: Path | str | None) -> SparseFODError:
+    """Return ``error`` with the scan's file in front, unless it names a file of that scan already."""
+    if source is None or Path(source).name.split(".")[0] + "." in str(error):
+        return error
+    return type(error)(f"{source}: {error}")
+
+
 class StepInputSpec(BaseInterfaceInputSpec):
     """Inputs of every step."""
 
@@ -47,14 +54,8 @@ class Step(SimpleInterface):
             with threadpool_limits(1):
                 self._results.update(self._run_step())
         except SparseFODError as error:
-            raise self._naming_source(error) from None
+            raise naming(error, self.optional("source")) from None
         return runtime
-
-    def _naming_source(self, error: SparseFODError) -> SparseFODError:
-        source = self.optional("source")
-        if source is None or Path(source).name in str(error):
-            return error
-        return type(error)(f"{source}: {error}")
 
     @property
     def compute(self) -> Compute:

@@ -7,6 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
 from bids_sparsefod.io import store
 from bids_sparsefod.io.fibre_maps import Harmonics, fibre_maps
+from bids_sparsefod.io.mapped import load_mapped
 from bids_sparsefod.model.dictionary import Dictionary, build_dictionary
 from bids_sparsefod.model.fibres import FibreFit
 from bids_sparsefod.model.harmonics import fod_harmonics
@@ -35,7 +36,7 @@ class BuildDictionary(Step):
     input_spec, output_spec = _CalibratedScanInputSpec, _BuildDictionaryOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        acquisition = store.load(self.inputs.scan_file, MaskedScan).acquisition
+        acquisition = load_mapped(self.inputs.scan_file, MaskedScan).acquisition
         response = store.load(self.inputs.calibration_file, Calibration).response
         return {"dictionary_file": self.store(build_dictionary(acquisition, response), "dictionary")}
 

@@ -1,7 +1,9 @@
 """One small file for each scan and method, which says how its run ended and what it wrote."""
 
+import contextlib
 import json
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -69,6 +71,22 @@ def write_record(record: Record, output_dir: Path) -> Path:
     path = record.path(output_dir)
     write_json({"version": _FORMAT_VERSION, **asdict(record)}, path)
     return path
+
+
+def finish_record(record: Record, written: Iterable[Path], output_dir: Path) -> Path:
+    """Mark a run as finished, and remove the files of the run before it that no longer describe the result.
+
+    ``record.outputs`` are those earlier files that still do.
+    """
+    outputs = record.outputs | {path.relative_to(output_dir).as_posix(): path.stat().st_size for path in written}
+    earlier = read_record(record.path(output_dir))
+    for name in earlier.outputs.keys() - outputs.keys() if earlier else ():
+        path = output_dir / name
+        if path.parent.resolve().is_relative_to(output_dir.resolve()):
+            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                path.parent.rmdir()  # An export's folder, if that was its last file.
+    return write_record(replace(record, status="finished", outputs=outputs), output_dir)
 
 
 def read_record(path: Path) -> Record | None:

@@ -3,6 +3,10 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
+from bids_sparsefod import __version__
+from bids_sparsefod.io.maps import Maps
 from bids_sparsefod.methods.base import Method
 from bids_sparsefod.model.acquisition import Acquisition
 from bids_sparsefod.model.response import Calibration
@@ -21,14 +25,11 @@ def harmonic_encoding(degree: int) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class InputNotes:
-    """How a scan was read: the sidecar's ``Input`` object, and the warnings that reading it gave."""
+    """How a scan was read: the files, the sidecar's ``Input`` object, and the warnings that reading gave."""
 
+    sources: tuple[str, ...] = ()
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-
-    def extended(self, facts: dict[str, Any], warnings: tuple[str, ...]) -> "InputNotes":
-        """Return these notes with those of a later step."""
-        return InputNotes(self.facts | facts, self.warnings + warnings)
 
 
 def describe_acquisition(acquisition: Acquisition) -> dict[str, Any]:
@@ -40,19 +41,36 @@ def describe_acquisition(acquisition: Acquisition) -> dict[str, Any]:
     }
 
 
-def describe_calibration(calibration: Calibration) -> dict[str, Any]:
-    """Return the sidecar's ``Calibration`` object."""
-    return {
+def describe_scan(notes: InputNotes, calibration: Calibration | None, n_voxels: int) -> dict[str, Any]:
+    """Return the keys that do not depend on the method. The sources in ``notes`` are URIs."""
+    keys: dict[str, Any] = {
+        "FormatVersion": FORMAT_VERSION,
+        "SoftwareVersion": __version__,
+        "Sources": list(notes.sources),
+        "Input": notes.facts | {"MaskVoxels": n_voxels},
+    }
+    if calibration is None:
+        return keys | {"Warnings": list(notes.warnings)}
+    keys["Calibration"] = {
         "Response": _camel_case(asdict(calibration.response)),
         "ResponseVoxels": calibration.n_voxels,
         "NoiseSigma": calibration.sigma,
         "SNR": calibration.snr,
     }
+    return keys | {"Warnings": [*notes.warnings, *calibration.warnings]}
 
 
-def describe_model(method: Method, settings: Any) -> dict[str, Any]:
-    """Return the sidecar's ``Model`` object. A null parameter was taken from the data, and is among the estimates."""
-    return {"Name": method.name, "Description": method.summary, "Parameters": _camel_case(asdict(settings))}
+def describe_result(scan_keys: dict[str, Any], method: Method, settings: Any, maps: Maps) -> dict[str, Any]:
+    """Add a method's settings, estimates and warnings. A null setting came from the data: see the estimates."""
+    warnings = [*scan_keys["Warnings"], *maps.warnings]
+    if unconverged := maps.estimates.get("VoxelsNotConverged"):
+        where = " The param-converged image shows which." if "converged" in maps.images else ""
+        warnings.append(
+            f"{method.name} did not converge in {unconverged:,} of {np.count_nonzero(maps.mask):,} voxels, "
+            f"which hold its last iterate.{where}"
+        )
+    model = {"Name": method.name, "Description": method.summary, "Parameters": _camel_case(asdict(settings))}
+    return {"Model": model, **scan_keys, "Warnings": list(dict.fromkeys(warnings)), "Estimates": maps.estimates}
 
 
 def _camel_case(values: dict[str, Any]) -> dict[str, Any]:

@@ -1,3 +1,22 @@
-"""Builders of Nipype graphs: wiring only."""
+"""Builders of Nipype graphs: wiring only. The names in ``__all__`` are public, and docs/api.md lists them."""
 
 import bids_sparsefod.interfaces  # noqa: F401  (keeps Nipype off the network, so it must come first)
+from bids_sparsefod._lazy import lazy_getattr
+
+_MODULES = {
+    "Budget": "base",
+    "init_sparsefod_wf": "sparsefod",
+    "init_preparation_wf": "preparation",
+    "init_fibres_wf": "fibres",
+    "init_signal_wf": "signal",
+    "init_tensor_wf": "tensor",
+    "init_evaluation_wf": "evaluation",
+    "init_undersampling_wf": "undersampling",
+    "init_exports_wf": "exports",
+}
+__all__ = list(_MODULES)
+__getattr__ = lazy_getattr(__name__, _MODULES)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -55,3 +55,18 @@ def step_node(interface: Any, name: str, *, threads: int = 1, mem_gb: float = _I
 def same(*fields: str) -> list[tuple[str, str]]:
     """Return connections between fields that have one name on both sides."""
     return [(field, field) for field in fields]
+
+
+def into(*fields: str) -> list[tuple[str, str]]:
+    """Like :func:`same`, from a node to a graph's ``inputnode``."""
+    return [(field, f"inputnode.{field}") for field in fields]
+
+
+def out_of(*fields: str) -> list[tuple[str, str]]:
+    """Like :func:`same`, from a graph's ``outputnode`` to a node."""
+    return [(f"outputnode.{field}", field) for field in fields]
+
+
+def across(*fields: str) -> list[tuple[str, str]]:
+    """Like :func:`same`, from one graph's ``outputnode`` to another's ``inputnode``."""
+    return [(f"outputnode.{field}", f"inputnode.{field}") for field in fields]

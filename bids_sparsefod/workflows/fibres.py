@@ -38,7 +38,7 @@ def init_fibres_wf(
     inputnode = identity_node("inputnode", ["source", "scan_file", "calibration_file"])
     outputnode = identity_node("outputnode", ["fit_file", "maps_file"])
     threads = budget.threads
-    dictionary = step_node(BuildDictionary(), "dictionary", mem_gb=budget.mem_gb(signals=1))
+    dictionary = step_node(BuildDictionary(), "dictionary")
     fitter = FitFibres(method=method, settings=dict(settings or {}))
     fit = step_node(fitter, "fit", threads=threads, mem_gb=budget.fit_gb)
     peaks = step_node(FindPeaks(), "peaks", threads=threads, mem_gb=budget.mem_gb(floats_per_voxel=100))

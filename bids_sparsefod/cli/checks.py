@@ -1,0 +1,64 @@
+"""What is refused about a scan before any heavy work, and how large the scan is."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from bids_sparsefod.errors import SparseFODError
+from bids_sparsefod.interfaces.base import naming
+from bids_sparsefod.io.images import load_peaks
+from bids_sparsefod.io.masks import load_mask
+from bids_sparsefod.io.nifti import Grid
+from bids_sparsefod.io.records import RESPONSE_ONLY
+from bids_sparsefod.io.scans import CheckedScan, check_scan
+from bids_sparsefod.methods.table import METHODS
+from bids_sparsefod.workflows.base import Budget
+from bids_sparsefod.workflows.job import Job
+
+Refusals = dict[str, SparseFODError]  # by the method's name
+
+
+def check_job(job: Job) -> tuple[Job, Refusals]:
+    """Return the job with its size and only the methods that can run on it, and why the others cannot."""
+    try:
+        if isinstance(job.scan, Path):
+            return replace(job, budget=_check_kspace(job)), {}
+        checked = check_scan(job.scan, job.options.gradients, job.options.mask)
+        if job.reference and RESPONSE_ONLY not in job.methods:
+            load_peaks(job.reference, checked.grid)
+    except SparseFODError as error:
+        return replace(job, methods=()), dict.fromkeys(job.methods, naming(error, job.source))
+    refusals = {}
+    for method in job.methods:
+        try:
+            _check_method(job, checked, method)
+        except SparseFODError as error:
+            refusals[method] = naming(error, job.source)
+    methods = tuple(method for method in job.methods if method not in refusals)
+    budget = Budget(n_voxels=checked.n_voxels, n_volumes=len(checked.acquisition))
+    return replace(job, methods=methods, budget=budget), refusals
+
+
+def _check_kspace(job: Job) -> Budget:
+    from bids_sparsefod.io.kspace import read_kspace
+
+    kspace = read_kspace(job.source, job.options.gradients)
+    if job.options.mask_file:
+        load_mask(job.options.mask_file, Grid(kspace.shape, kspace.affine))
+    return Budget(n_voxels=math.prod(kspace.shape), n_volumes=len(kspace.sampling.acquisition))
+
+
+def _check_method(job: Job, checked: CheckedScan, method: str) -> None:
+    options = job.options
+    if method == RESPONSE_ONLY:
+        return
+    if METHODS[method].family == "signal":
+        from bids_sparsefod.io.targets import target_directions
+        from bids_sparsefod.model.resampling import check_shells
+
+        check_shells(checked.acquisition)
+        target_directions(options.resample_to, checked.grid.affine, checked.convention)
+    if options.undersample:
+        from bids_sparsefod.evaluation.undersampling import check_counts
+
+        check_counts(checked.acquisition, options.undersample, method)

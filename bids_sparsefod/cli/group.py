@@ -1,0 +1,38 @@
+"""The group level: summarise what the participant level has written."""
+
+import argparse
+from pathlib import Path
+
+from bids_sparsefod.cli.console import logger
+from bids_sparsefod.io.dataset import open_dataset, select_subjects
+from bids_sparsefod.io.index import dwi_folders
+from bids_sparsefod.io.output_tree import check_outside_input, check_writable
+from bids_sparsefod.reports.group import run_group
+
+
+def run_group_level(arguments: argparse.Namespace) -> int:
+    """Write the group's table, page and response. Subjects that are missing or failed are listed, not errors."""
+    bids_dir, output_dir = arguments.bids_dir, arguments.output_dir
+    open_dataset(bids_dir, validate=not arguments.skip_bids_validation)
+    check_outside_input(output_dir, bids_dir, "output folder")
+    check_writable(output_dir, "output folder")
+    if arguments.session_label or arguments.bids_filter_file:
+        logger.warning("The group level takes all the results of each participant, whatever sessions are selected.")
+    outcome = run_group(output_dir, _expected_subjects(bids_dir, arguments.participant_label))
+    for warning in outcome.warnings:
+        logger.warning("%s", warning)
+    print(
+        "\n".join([f"{outcome.summary}.", f"Report: {outcome.files[0]}", *(f"Wrote: {p}" for p in outcome.files[1:])])
+    )
+    return 0
+
+
+def _expected_subjects(bids_dir: Path, participants: list[str]) -> list[str]:
+    """Return the participants, who have to exist, or else every subject with diffusion images or k-space."""
+    roots = (bids_dir, bids_dir / "sourcedata")
+    if not participants:
+        return [name for root in roots for name in select_subjects(root) if dwi_folders(root / f"sub-{name}")]
+    labels = {label.removeprefix("sub-").rstrip("/") for label in participants}
+    if not_in_sourcedata := labels - set(select_subjects(roots[1])):
+        select_subjects(bids_dir, sorted(not_in_sourcedata))
+    return sorted(labels)

@@ -1,0 +1,141 @@
+"""The steps that write a scan's results: images with their sidecars, the response alone, and the record."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import Directory, File, TraitedSpec, traits
+
+from bids_sparsefod.interfaces.base import MethodInputSpec, Sink, Step, StepInputSpec
+from bids_sparsefod.io import store
+from bids_sparsefod.io.atomic import write_json
+from bids_sparsefod.io.derivatives import source_uris, write_maps, write_mask, write_recovered
+from bids_sparsefod.io.destinations import Destination
+from bids_sparsefod.io.mapped import load_mapped
+from bids_sparsefod.io.maps import Maps
+from bids_sparsefod.io.records import Record, finish_record
+from bids_sparsefod.io.responses import write_response
+from bids_sparsefod.io.sidecars import InputNotes, describe_result, describe_scan
+from bids_sparsefod.io.text import read_json
+from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.model.response import Calibration
+from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.reports.quality import summarise_maps
+
+_RESULT_LISTS = ("derivative_files", "report_files", "export_files", "evaluation_files", "undersampling_files")
+
+
+class _WriterInputSpec(StepInputSpec):
+    notes_file = File(exists=True, desc="from LoadScan")
+    calibration_file = File(exists=True, desc="from Calibrate")
+    destination = traits.Instance(Destination, desc="where the app wants the files; by default the step's own folder")
+    bids_dir = Directory(exists=True, desc="the dataset to which sources are relative")
+
+
+class _WriterOutputSpec(TraitedSpec):
+    out_files = traits.List(File(exists=True), desc="every file that was written")
+    sidecar_file = File(exists=True, desc="the keys that the sidecars share")
+    mask_file = File(exists=True, desc="the mask that was used")
+
+
+class _Writer(Step):
+    """What the two writers share."""
+
+    @property
+    def always_run(self) -> bool:
+        """Nipype can vouch only for files in its own folder."""
+        return self.optional("destination") is not None
+
+    def _destination(self) -> Destination:
+        name = Path(self.optional("source") or "scan").name
+        return self.optional("destination") or Destination(self.folder, name.split(".")[0].removesuffix("_dwi"))
+
+    def _describe_scan(self, n_voxels: int) -> dict[str, Any]:
+        notes_file, calibration_file, bids_dir = map(self.optional, ("notes_file", "calibration_file", "bids_dir"))
+        notes = store.load(notes_file, InputNotes) if notes_file else InputNotes()
+        paths = notes.sources or filter(None, [self.optional("source")])
+        notes = replace(notes, sources=tuple(source_uris(paths, Path(bids_dir) if bids_dir else None)))
+        return describe_scan(notes, store.load(calibration_file, Calibration) if calibration_file else None, n_voxels)
+
+    def _outputs_of(self, paths: list[Path], sidecar: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "out_files": [str(path) for path in paths],
+            "sidecar_file": str(write_json(sidecar, self.folder / "sidecar.json")),
+            "mask_file": str(self._destination().described_path("brain", "mask.nii.gz")),
+        }
+
+
+class _WriteDerivativesInputSpec(MethodInputSpec, _WriterInputSpec):
+    maps_file = File(exists=True, mandatory=True, desc="the method's images")
+    recovered_file = File(exists=True, desc="the scan that a ridgelet or harmonic method recovered")
+
+
+class _WriteDerivativesOutputSpec(_WriterOutputSpec):
+    peaks_file = File(exists=True, desc="the peaks, if the method has them")
+    fod_file = File(exists=True, desc="the FOD, if the method has one")
+
+
+class WriteDerivatives(_Writer):
+    """Write a method's images as NIfTI on the scan's grid, each with its sidecar."""
+
+    input_spec, output_spec = _WriteDerivativesInputSpec, _WriteDerivativesOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        method, settings = choose_method(self.inputs.method, self.inputs.settings)
+        maps, destination = store.load(self.inputs.maps_file, Maps), self._destination()
+        sidecar = describe_result(self._describe_scan(int(maps.mask.sum())), method, settings, maps)
+        sidecar["Quality"] = summarise_maps(maps)
+        paths = write_mask(maps.mask, maps.affine, sidecar, destination)
+        paths += write_maps(maps, method.name, sidecar, destination, self.compute)
+        if recovered_file := self.optional("recovered_file"):
+            paths += write_recovered(store.load(recovered_file, MaskedScan), method.name, sidecar, destination)
+        named = {param: destination.map_path(method.name, param, ".nii.gz") for param in ("peaks", "fod")}
+        return self._outputs_of(paths, sidecar) | {
+            f"{p}_file": str(named[p]) for p in named.keys() & maps.images.keys()
+        }
+
+
+class _WriteResponseInputSpec(_WriterInputSpec):
+    scan_file = File(exists=True, mandatory=True, desc="from LoadScan")
+    calibration_file = File(exists=True, mandatory=True, desc="from Calibrate")
+
+
+class WriteResponse(_Writer):
+    """Write a scan's mask, and its response as a file that ``--response`` takes."""
+
+    input_spec, output_spec = _WriteResponseInputSpec, _WriterOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        scan, destination = load_mapped(self.inputs.scan_file, MaskedScan), self._destination()
+        response = store.load(self.inputs.calibration_file, Calibration).response
+        sidecar = self._describe_scan(len(scan))
+        provenance = {key: value for key, value in sidecar.items() if key != "FormatVersion"}
+        paths = write_mask(scan.mask, scan.affine, sidecar, destination)
+        paths.append(write_response(response, f"{destination.prefix}_response.json", **provenance))
+        return self._outputs_of(paths, sidecar)
+
+
+class _FinishRecordInputSpec(StepInputSpec):
+    output_dir = Directory(exists=True, mandatory=True)
+    record = traits.Instance(Record, mandatory=True, desc="the run, with those earlier outputs that still hold")
+    sidecar_file = File(exists=True, mandatory=True)
+    derivative_files = traits.List(File(exists=True))
+    report_files = traits.List(File(exists=True))
+    export_files = traits.List(File(exists=True))
+    evaluation_files = traits.List(File(exists=True))
+    undersampling_files = traits.List(File(exists=True))
+
+
+class _FinishRecordOutputSpec(TraitedSpec):
+    record_file = File(exists=True)
+
+
+class FinishRecord(Sink):
+    """Record that a method's run on a scan is complete."""
+
+    input_spec, output_spec = _FinishRecordInputSpec, _FinishRecordOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        record = replace(self.inputs.record, sidecar=read_json(self.inputs.sidecar_file))
+        written = [Path(path) for name in _RESULT_LISTS for path in self.optional(name) or ()]
+        return {"record_file": str(finish_record(record, written, Path(self.inputs.output_dir)))}

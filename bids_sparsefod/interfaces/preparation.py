@@ -1,0 +1,129 @@
+"""The steps that every image-based method starts with: check, mask, load, noise and response."""
+
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from bids_sparsefod.errors import UsageError
+from bids_sparsefod.interfaces.base import Step, StepInputSpec
+from bids_sparsefod.io import store
+from bids_sparsefod.io.discovery import loose_scan
+from bids_sparsefod.io.images import save_image
+from bids_sparsefod.io.masks import load_mask
+from bids_sparsefod.io.scans import CheckedScan, check_scan, find_mask, load_scan
+from bids_sparsefod.io.sidecars import InputNotes, describe_acquisition
+from bids_sparsefod.io.sources import GradientSettings, ScanFiles
+from bids_sparsefod.model.calibration import calibrate
+from bids_sparsefod.model.response import Response
+from bids_sparsefod.model.scan import MaskedScan
+
+
+class _CheckScanInputSpec(StepInputSpec):
+    dwi_file = File(exists=True, desc="the diffusion-weighted image")
+    bval_file = File(exists=True, desc="its b-values")
+    bvec_file = File(exists=True, desc="its gradient directions")
+    scan_files = traits.Instance(ScanFiles, desc="a scan found in a BIDS dataset, in place of the three files")
+    mask = traits.Enum("auto", "none", usedefault=True, desc="what to do without a mask_file")
+    mask_file = File(exists=True, desc="the voxels to fit, on any grid")
+    gradients = traits.Dict(traits.Str, traits.Any, usedefault=True, desc="how to read the gradient files")
+    input_digest = traits.Str(desc="a digest of the files' content; Nipype itself goes by sizes and dates")
+
+
+class _CheckScanOutputSpec(TraitedSpec):
+    checked_file = File(exists=True, desc="the scan's grid, and its gradients in world axes")
+    source = traits.Str(desc="the image's path, for messages")
+    bvec_convention = traits.Str(desc="the convention in which the .bvec was read")
+
+
+class CheckScan(Step):
+    """Read a scan's header and gradients, and refuse what cannot be used. No voxel is read."""
+
+    input_spec, output_spec = _CheckScanInputSpec, _CheckScanOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        files = self.optional("scan_files") or self._loose_files()
+        mask = self.optional("mask_file") or self.inputs.mask
+        checked = check_scan(files, GradientSettings(**self.inputs.gradients), mask)
+        return {
+            "checked_file": self.store(checked, "checked"),
+            "source": files.images[0],
+            "bvec_convention": checked.convention,
+        }
+
+    def _loose_files(self) -> ScanFiles:
+        paths = {name: self.optional(name) for name in ("dwi_file", "bval_file", "bvec_file")}
+        if missing := [name for name, path in paths.items() if path is None]:
+            raise UsageError(f"CheckScan has no {' and no '.join(missing)}. Set or connect that input.")
+        return loose_scan(*paths.values())
+
+
+class _CheckedInputSpec(StepInputSpec):
+    checked_file = File(exists=True, mandatory=True, desc="from CheckScan")
+
+
+class _FindMaskOutputSpec(TraitedSpec):
+    mask_file = File(exists=True, desc="the mask, as NIfTI on the scan's grid")
+
+
+class FindMask(Step):
+    """Read the scan's mask, or compute one."""
+
+    input_spec, output_spec = _CheckedInputSpec, _FindMaskOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        checked = store.load(self.inputs.checked_file, CheckedScan)
+        return {"mask_file": str(save_image(find_mask(checked), checked.grid.affine, self.folder / "mask.nii"))}
+
+
+class _LoadScanInputSpec(_CheckedInputSpec):
+    mask_file = File(exists=True, mandatory=True, desc="from FindMask")
+
+
+class _LoadScanOutputSpec(TraitedSpec):
+    scan_file = File(exists=True, desc="the signals inside the mask")
+    notes_file = File(exists=True, desc="how the scan was read, and the warnings, for the sidecars")
+    b0_file = File(exists=True, desc="the mean b=0 image, unmasked")
+
+
+class LoadScan(Step):
+    """Read the voxels inside the mask, drop the unusable ones, and check the gradients against the anatomy."""
+
+    input_spec, output_spec = _LoadScanInputSpec, _LoadScanOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        checked = store.load(self.inputs.checked_file, CheckedScan)
+        loaded = load_scan(checked, load_mask(self.inputs.mask_file, checked.grid)[0])
+        scan = loaded.scan
+        sources = [path for part in checked.files.parts for path in part.paths]
+        notes = InputNotes(
+            sources=(*sources, *filter(None, [checked.mask_file])),
+            facts=loaded.estimates | describe_acquisition(scan.acquisition),
+            warnings=tuple(loaded.warnings),
+        )
+        return {
+            "scan_file": self.store(scan, "scan"),
+            "notes_file": self.store(notes, "notes"),
+            "b0_file": str(save_image(loaded.b0, scan.affine, self.folder / "b0.nii")),
+        }
+
+
+class _CalibrateInputSpec(StepInputSpec):
+    scan_file = File(exists=True, mandatory=True, desc="from LoadScan")
+    response = traits.Instance(Response, desc="the response to use; by default it is estimated")
+
+
+class _CalibrateOutputSpec(TraitedSpec):
+    calibration_file = File(exists=True, desc="the noise level and the response")
+
+
+class Calibrate(Step):
+    """Estimate a scan's noise level and, unless it is given, its fibre response."""
+
+    input_spec, output_spec = _CalibrateInputSpec, _CalibrateOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        scan = store.load(self.inputs.scan_file, MaskedScan)
+        calibration = calibrate(scan, response=self.optional("response"), compute=self.compute)
+        response = calibration.response
+        self.say(f"SNR {calibration.snr:.1f}, response {response.axial:.2e},{response.radial:.2e} mm^2/s")
+        return {"calibration_file": self.store(calibration, "calibration")}

@@ -1,0 +1,72 @@
+"""From a scan's files to its masked signals, noise level and response."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from nipype.pipeline.engine import Workflow
+
+from bids_sparsefod.interfaces.preparation import Calibrate, CheckScan, FindMask, LoadScan
+from bids_sparsefod.io.responses import parse_response
+from bids_sparsefod.model.response import Response
+from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
+
+FILE_INPUTS = ("dwi_file", "bval_file", "bvec_file", "mask_file")
+
+
+def init_preparation_wf(
+    *,
+    mask: str = "auto",
+    response: Response | str | None = None,
+    gradients: Mapping[str, Any] | None = None,
+    budget: Budget = DEFAULT_BUDGET,
+    name: str = "preparation_wf",
+) -> Workflow:
+    """Check a scan, mask it, load it and calibrate it.
+
+    Parameters
+    ----------
+    mask : {"auto", "none"}
+        What to do without a ``mask_file``.
+    response
+        A response, or text as ``--response`` takes it. By default it is estimated.
+    gradients
+        Any of ``bvec_convention``, ``bvec_fix``, ``b0_threshold``, ``scale_bvals`` and ``shells``.
+
+    Inputs
+    ------
+    dwi_file, bval_file, bvec_file
+        The scan. The app gives ``scan_files`` and ``input_digest`` in their place.
+    mask_file
+        Optional.
+
+    Outputs
+    -------
+    source, scan_file, calibration_file, bvec_convention
+        What the methods' builders take.
+    notes_file, b0_file
+        For the sidecars and the report.
+    """
+    inputs = (*FILE_INPUTS, "scan_files", "input_digest")
+    loaded = ("scan_file", "notes_file", "b0_file")
+    inputnode = identity_node("inputnode", inputs)
+    outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", *loaded])
+    check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
+    find_mask = step_node(FindMask(), "mask", mem_gb=budget.mem_gb(floats_per_voxel=100))
+    load = step_node(LoadScan(), "load", mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100))
+    calibrate = step_node(Calibrate(), "calibrate", threads=budget.threads, mem_gb=budget.fit_gb)
+    if given := parse_response(response) if isinstance(response, str) else response:
+        calibrate.inputs.response = given
+
+    workflow = Workflow(name=name)
+    workflow.connect([
+        (inputnode, check, same(*inputs)),
+        (check, find_mask, same("source", "checked_file")),
+        (check, load, same("source", "checked_file")),
+        (find_mask, load, same("mask_file")),
+        (check, calibrate, same("source")),
+        (load, calibrate, same("scan_file")),
+        (check, outputnode, same("source", "bvec_convention")),
+        (load, outputnode, same(*loaded)),
+        (calibrate, outputnode, same("calibration_file")),
+    ])  # fmt: skip
+    return workflow

@@ -1,0 +1,148 @@
+"""The app's graph for one scan: prepare it once, then for each method fit, write, score, export and report."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from nipype.pipeline.engine import Node, Workflow
+
+from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
+from bids_sparsefod.interfaces.report import SubjectReport
+from bids_sparsefod.io.records import RESPONSE_ONLY, Record
+from bids_sparsefod.methods.table import METHODS
+from bids_sparsefod.workflows.base import across, identity_node, into, out_of, same, step_node
+from bids_sparsefod.workflows.fibres import init_fibres_wf
+from bids_sparsefod.workflows.job import Job, Options
+from bids_sparsefod.workflows.preparation import init_preparation_wf
+from bids_sparsefod.workflows.report import init_report_wf
+
+_CALIBRATED = ("source", "scan_file", "calibration_file")
+_PREPARED = (*_CALIBRATED, "notes_file", "b0_file", "bvec_convention")
+_DESCRIBING = ("notes_file", "calibration_file")  # for the sidecars of images; k-space has its own notes
+_ONLY_FOR_REPORT = {"fibres": (), "signal": ("recovered_file",), "tensor": ("sampling_file",)}
+_KSPACE = ("source", "kspace_file", "mask_file", "input_digest")
+
+
+def init_scan_wf(job: Job, records: Sequence[Record], input_digest: str) -> Workflow:
+    """Return the graph that ends by finishing ``records``, one for each method. Its inputs are all set."""
+    workflow = Workflow(name=job.name)
+    methods = [_init_method_wf(job, record) for record in records]
+    if isinstance(job.scan, Path):
+        for method in methods:
+            _set_inputs(method, job, source=str(job.scan), kspace_file=str(job.scan), input_digest=input_digest)
+        workflow.add_nodes(methods)
+        return workflow
+    preparation = init_preparation_wf(response=job.options.response, budget=job.budget, **_reading(job.options))
+    _set_inputs(preparation, job, scan_files=job.scan, input_digest=input_digest)
+    workflow.connect([(preparation, method, across(*_PREPARED)) for method in methods])
+    return workflow
+
+
+def method_wf_name(method: str) -> str:
+    """Return the name of one method's part of a scan's graph."""
+    return f"{method}_wf"
+
+
+def _reading(options: Options) -> dict[str, Any]:
+    return {"mask": "auto" if options.mask_file else options.mask, "gradients": asdict(options.gradients)}
+
+
+def _set_inputs(workflow: Workflow, job: Job, **values: Any) -> None:
+    if job.options.mask_file:
+        values["mask_file"] = job.options.mask_file
+    workflow.get_node("inputnode").inputs.trait_set(**values)
+
+
+def _init_method_wf(job: Job, record: Record) -> Workflow:
+    """Everything of one method. It shares no last node with the others, so its failure leaves them alone."""
+    options = job.options
+    workflow = Workflow(name=method_wf_name(record.method))
+    inputnode = identity_node("inputnode", list(dict.fromkeys(_PREPARED + _KSPACE)))
+    place = {"destination": job.destination} | ({"bids_dir": str(options.bids_dir)} if options.bids_dir else {})
+    finish = step_node(FinishRecord(output_dir=str(options.output_dir), record=record), "record")
+    page = step_node(SubjectReport(output_dir=str(options.output_dir), subject=record.subject), "subject_report")
+    page.inputs.page = options.report
+    if record.method == RESPONSE_ONLY:
+        writer = step_node(WriteResponse(**place), "ds_response")
+        workflow.connect([(inputnode, writer, same("scan_file"))])
+    else:
+        interface = WriteDerivatives(method=record.method, settings=options.methods[record.method], **place)
+        writer = step_node(interface, "ds_maps", threads=job.budget.threads, mem_gb=job.budget.fit_gb)
+        fit = _connect_fit(workflow, job, record.method, inputnode, writer)
+        _connect_extras(workflow, job, record.method, inputnode, fit, writer, finish)
+    workflow.connect([
+        (inputnode, writer, same("source", *(() if isinstance(job.scan, Path) else _DESCRIBING))),
+        (writer, finish, [("sidecar_file", "sidecar_file"), ("out_files", "derivative_files")]),
+        (finish, page, [("record_file", "after")]),
+    ])  # fmt: skip
+    return workflow
+
+
+def _connect_fit(workflow: Workflow, job: Job, method: str, inputnode: Node, writer: Node) -> Workflow:
+    """Add the builder of the method's family. Those of the other families are not even imported."""
+    options = job.options
+    common: dict[str, Any] = {"method": method, "settings": options.methods[method], "budget": job.budget}
+    match METHODS[method].family:
+        case "fibres":
+            fit = init_fibres_wf(**common)
+            inputs, outputs = into(*_CALIBRATED), out_of("maps_file")
+        case "signal":
+            from bids_sparsefod.workflows.signal import init_signal_wf
+
+            fit = init_signal_wf(resample_to=options.resample_to, **common)
+            fit.inputs.inputnode.bvec_fix = options.gradients.bvec_fix
+            inputs, outputs = into(*_CALIBRATED, "bvec_convention"), out_of("maps_file", "recovered_file")
+        case "tensor":
+            from bids_sparsefod.workflows.tensor import init_tensor_wf
+
+            fit = init_tensor_wf(**_reading(options), **common)
+            inputs, outputs = into(*_KSPACE), out_of("maps_file", "notes_file")
+    workflow.connect([(inputnode, fit, inputs), (fit, writer, outputs)])
+    return fit
+
+
+def _connect_extras(
+    workflow: Workflow, job: Job, method: str, inputnode: Node, fit: Workflow, writer: Node, finish: Node
+) -> None:
+    """Add the scores, exports and figures that were asked for. Each reads the maps and lists what it wrote."""
+    extras = _init_extras(job, method)
+    for kind, (extra, inputs) in extras.items():
+        workflow.connect([
+            (inputnode, extra, into(*inputs)),
+            (fit, extra, across("maps_file")),
+            (extra, finish, [("outputnode.out_files", f"{kind}_files")]),
+        ])  # fmt: skip
+    if "report" not in extras:
+        return
+    report = extras["report"][0]
+    workflow.connect([(writer, report, into("sidecar_file"))])
+    for field in _ONLY_FOR_REPORT[METHODS[method].family]:
+        workflow.connect([(fit, report, across(field))])
+    for kind in extras.keys() & {"evaluation", "undersampling"}:
+        workflow.connect(extras[kind][0], "outputnode.out_files", report, f"inputnode.{kind}_files")
+
+
+def _init_extras(job: Job, method: str) -> dict[str, tuple[Workflow, Sequence[str]]]:
+    """Return each wanted builder's graph, with the fields that it takes from the method's ``inputnode``."""
+    options = job.options
+    common: dict[str, Any] = {"method": method, "prefix": str(job.destination.prefix), "budget": job.budget}
+    extras: dict[str, tuple[Workflow, Sequence[str]]] = {}
+    if job.reference:
+        from bids_sparsefod.workflows.evaluation import init_evaluation_wf
+
+        extras["evaluation"] = init_evaluation_wf(**common), ["source"]
+        extras["evaluation"][0].inputs.inputnode.reference_file = job.reference
+    if options.undersample and not isinstance(job.scan, Path):
+        from bids_sparsefod.workflows.undersampling import init_undersampling_wf
+
+        refits = init_undersampling_wf(settings=options.methods[method], counts=options.undersample, **common)
+        extras["undersampling"] = refits, _CALIBRATED
+    if options.exports:
+        from bids_sparsefod.workflows.exports import init_exports_wf
+
+        extras["export"] = init_exports_wf(formats=options.exports, **common), ["source"]
+    if options.report:
+        report = init_report_wf(output_dir=str(options.output_dir), **common)
+        extras["report"] = report, (*_CALIBRATED, "b0_file")
+    return extras
