@@ -27,7 +27,7 @@ _COUNT_COLUMNS = {
     "volumes": "Volumes of the short scan, b=0 included",
     "n_voxels": "Voxels that were scored: those with a reference fibre",
 }
-_NOT_PEAKS = ("fod", "odf", "fractions")  # our own images whose volumes happen to come in threes
+_NOT_PEAKS = ("fod", "odf", "fractions", "tensor")  # our own images whose volumes happen to come in threes
 _SAME_AXIS = np.cos(np.radians(1))
 
 

@@ -36,7 +36,7 @@ class SparseFODModel:
         Any fibre, ridgelet or harmonic method.
     response : Response or (axial, radial), optional
         Diffusivities in mm^2/s. By default they are estimated from the data of each fit.
-    threads : int
+    num_threads : int
         Never changes a result.
     **settings
         The method's own: ``some_name=`` for the flag ``--some-name``.
@@ -48,7 +48,7 @@ class SparseFODModel:
         method: str = DEFAULT_METHOD,
         *,
         response: Response | Sequence[float] | None = None,
-        threads: int = 1,
+        num_threads: int = 1,
         **settings: Any,
     ) -> None:
         self.gtab = gtab
@@ -57,7 +57,7 @@ class SparseFODModel:
         given = from_gtab(gtab)
         self._table = check_table(given.bvals, given.directions, b0_threshold=0)
         self._response = _as_response(response)
-        self._compute = Compute(threads)
+        self._compute = Compute(num_threads)
 
     def fit(
         self, data: np.ndarray, mask: np.ndarray | None = None, *, voxel_size: Sequence[float] = (1.0, 1.0, 1.0)
