@@ -4,19 +4,24 @@ A bundle continues in its own direction. With a wrong gradient table the tensors
 still resemble their neighbours, but no longer most in the direction that they point.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bids_sparsefod.model.frames import FIXES, fix_matrix
 from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.model.tensor import anisotropic_part, fit_tensors, inner_product, principal_direction
 
-_SEED_SHARE = 0.25  # The most anisotropic voxels
-_MOST_SEEDS = 6000
+_SEED_SHARE = 0.3  # The most anisotropic voxels.
+_MOST_SEEDS = 5000
 _FEWEST_SEEDS = 100
 _STEP = 2.0  # voxels
+_STEP_AXES = 100
 _BLOCK = 4  # voxels along an edge. Seeds this close are not independent evidence.
-_LEAST_SCORE = 5.0  # standard errors
-_LEAST_GAIN = 0.1  # The share of the mismatch between neighbours that a fix must remove.
+_CONVINCING = 4.5  # standard errors
+_TIED = 2.0  # standard errors
+_LEAST_GAIN = 0.08  # The share of the mismatch between neighbours that a fix must remove.
 
 
 def likely_fix(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> str | None:
@@ -29,51 +34,98 @@ def likely_fix(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> str | 
     applied : str
         Steps that the scan's table has already been given. The result replaces them, and is empty if none are needed.
     """
-    gains = _gains(scan, frame, applied)
-    convincing = {fix: gain for fix, (gain, score) in gains.items() if gain > _LEAST_GAIN and score > _LEAST_SCORE}
-    return max(convincing, key=convincing.__getitem__, default=None)
+    seeds = _Seeds.of(scan)
+    in_file_axes = seeds.fibres @ np.linalg.inv(frame @ fix_matrix(applied)).T
+    present = seeds.steps_along(seeds.fibres)
+    steps = {fix: seeds.steps_along(in_file_axes @ (frame @ fix_matrix(fix)).T) for fix in FIXES}
+    results = {fix: seeds.compare(present, steps[fix]) for fix in FIXES}
+    convincing = [fix for fix, (gain, score) in results.items() if gain > _LEAST_GAIN and score > _CONVINCING]
+    if not convincing:
+        return None
+    best = max(convincing, key=lambda fix: results[fix][0])
+    # A thin slab cannot tell some fixes apart, and the one with fewer steps is the likelier mistake.
+    tied = [fix for fix in convincing if seeds.compare(steps[fix], steps[best])[1] < _TIED]
+    return min(tied, key=lambda fix: (fix.count("-"), -results[fix][0]))
 
 
-def _gains(scan: MaskedScan, frame: np.ndarray, applied: str) -> dict[str, tuple[float, float]]:
-    """Return for each fix the share of the mismatch that it removes, and that share in standard errors."""
-    shapes = anisotropic_part(fit_tensors(scan.signal, scan.acquisition, weighted=False))
-    size = np.sqrt(inner_product(shapes, shapes))
-    shapes /= np.maximum(size, np.finfo(float).tiny)[:, None]
-    rows = np.full(np.add(scan.mask.shape, 2), -1, np.int32)
-    rows[1:-1, 1:-1, 1:-1][scan.mask] = np.arange(len(scan))
+@dataclass(frozen=True, eq=False)
+class _Seeds:
+    """Anisotropic voxels, and how unlike each the tensors a short step away are.
 
-    seeds = _choose_seeds(scan, size)
-    positions = np.argwhere(scan.mask)[seeds]
-    blocks = np.unique(np.ravel_multi_index((positions // _BLOCK).T, scan.mask.shape), return_inverse=True)[1]
-    in_file_axes = principal_direction(shapes[seeds]) @ np.linalg.inv(frame @ fix_matrix(applied)).T
-    step = _STEP * np.abs(np.linalg.det(scan.affine[:3, :3])) ** (1 / 3)
-    to_voxels = step * np.linalg.solve(scan.affine[:3, :3], frame)
+    Attributes
+    ----------
+    fibres : (n_seeds, 3) array
+        Principal directions in world axes.
+    blocks : (n_seeds,) int array
+    step_axes : (n_steps, 3) array
+        Unit world vectors.
+    mismatch : (n_seeds, n_steps, 2) array
+        One less the correlation of the tensors' shapes, a step ahead and a step behind; NaN outside the mask.
+    usual : (n_steps,) array
+        Each step's mean mismatch. It belongs to the grid and not to the fibres: thick slices differ more than
+        neighbours within a slice do, and a phantom may be the same in every slice.
+    """
 
-    def mismatch(fix: str) -> np.ndarray:
-        """(2, n_seeds): how unlike each seed the tensors ahead of and behind it are; NaN outside the mask."""
-        offsets = np.rint(in_file_axes @ (to_voxels @ fix_matrix(fix)).T).astype(int)
-        reached = np.clip(positions + np.stack([offsets, -offsets]) + 1, 0, np.subtract(rows.shape, 1))
-        found = rows[tuple(np.moveaxis(reached, -1, 0))]
-        return np.where((found >= 0) & (found != seeds), 1 - inner_product(shapes[found], shapes[seeds]), np.nan)
+    fibres: np.ndarray
+    blocks: np.ndarray
+    step_axes: np.ndarray
+    mismatch: np.ndarray
+    usual: np.ndarray
 
-    present = mismatch(applied)
-    return {fix: _compare(present, mismatch(fix), blocks) for fix in FIXES}
+    @classmethod
+    def of(cls, scan: MaskedScan) -> "_Seeds":
+        shapes = anisotropic_part(fit_tensors(scan.signal, scan.acquisition, weighted=False))
+        size = np.sqrt(inner_product(shapes, shapes))
+        shapes /= np.maximum(size, np.finfo(float).tiny)[:, None]
+        seeds = _most_anisotropic(scan, size)
+        positions = np.argwhere(scan.mask)[seeds]
+        offsets, step_axes = _steps(scan.affine)
+        rows = np.full(np.add(scan.mask.shape, 2), -1, np.int32)
+        rows[1:-1, 1:-1, 1:-1][scan.mask] = np.arange(len(scan))
+        own = shapes[seeds, None]
+        mismatch = np.empty((len(seeds), len(offsets), 2))
+        for step, offset in enumerate(offsets):
+            found = rows.ravel()[np.ravel_multi_index((positions + 1 + [[offset], [-offset]]).T, rows.shape, "clip")]
+            mismatch[:, step] = np.where(found >= 0, 1 - inner_product(shapes[found], own), np.nan)
+        usual = np.nansum(mismatch, axis=(0, 2)) / np.maximum(np.isfinite(mismatch).sum(axis=(0, 2)), 1)
+        blocks = np.ravel_multi_index((positions // _BLOCK).T, scan.mask.shape)
+        return cls(principal_direction(shapes[seeds]), np.unique_inverse(blocks)[1], step_axes, mismatch, usual)
+
+    def steps_along(self, directions: np.ndarray) -> np.ndarray:
+        """Return the step that is nearest to each seed's world direction."""
+        return np.abs(directions @ self.step_axes.T).argmax(axis=1)
+
+    def compare(self, present: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+        """Return the share of the mismatch that other steps remove, and that share in standard errors.
+
+        Only seeds at which both steps stay inside the mask count.
+        """
+        seeds = np.arange(len(present))
+        before = self.mismatch[seeds, present]
+        removed = before - self.mismatch[seeds, other] - (self.usual[present] - self.usual[other])[:, None]
+        both = np.isfinite(removed)
+        by_block = np.bincount(self.blocks, np.nansum(removed, axis=1))
+        if np.count_nonzero(both.any(axis=1)) < _FEWEST_SEEDS or by_block.sum() <= 0 or before[both].sum() <= 0:
+            return 0.0, 0.0
+        return by_block.sum() / before[both].sum(), by_block.sum() / np.linalg.norm(by_block)
 
 
-def _choose_seeds(scan: MaskedScan, anisotropy: np.ndarray) -> np.ndarray:
-    """Pick voxels whose signal varies most with direction, which noise alone does little to a weak signal."""
-    strength = anisotropy * (scan.signal @ scan.acquisition.weighted.astype(np.float32)) / scan.s0
-    seeds = np.flatnonzero(strength >= np.quantile(strength, 1 - _SEED_SHARE))
-    return seeds[:: len(seeds) // _MOST_SEEDS + 1]
+def _most_anisotropic(scan: MaskedScan, anisotropy: np.ndarray) -> np.ndarray:
+    """Pick the voxels whose signal varies most with direction, passing over dark ones, where that is noise."""
+    typical = np.quantile(scan.s0, 0.25, weights=scan.s0.astype(float), method="inverted_cdf")
+    weighted = scan.acquisition.weighted
+    strength = (
+        anisotropy * (scan.signal @ (weighted / weighted.sum()).astype(np.float32)) / np.maximum(scan.s0, typical)
+    )
+    count = int(_SEED_SHARE * np.count_nonzero(scan.s0 >= typical / 2)) + 1
+    return np.sort(np.argsort(-strength, kind="stable")[:count])[:: count // _MOST_SEEDS + 1]
 
 
-def _compare(present: np.ndarray, other: np.ndarray, blocks: np.ndarray) -> tuple[float, float]:
-    """Compare on the same seeds only, as in a thin slab the two tables step out of the mask at different ones."""
-    both = np.isfinite(present) & np.isfinite(other)
-    if np.count_nonzero(both.any(axis=0)) < _FEWEST_SEEDS:
-        return 0.0, 0.0
-    by_block = np.bincount(blocks, np.where(both, present - other, 0).sum(axis=0))
-    removed = by_block.sum()
-    if removed <= 0:
-        return 0.0, 0.0
-    return removed / present[both].sum(), removed / np.linalg.norm(by_block)
+def _steps(affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return whole-voxel (n_steps, 3) offsets of about the same length in all directions, and their world axes."""
+    to_world = affine[:3, :3]
+    length = _STEP * np.abs(np.linalg.det(to_world)) ** (1 / 3)
+    offsets = np.unique(np.rint(length * even_axes(_STEP_AXES) @ np.linalg.inv(to_world).T).astype(int), axis=0)
+    offsets = offsets[offsets.any(axis=1)]
+    axes = offsets @ to_world.T
+    return offsets, axes / np.linalg.norm(axes, axis=1, keepdims=True)

@@ -8,10 +8,13 @@ import numpy as np
 
 _DARK = 0.2  # Of tissue's b=0 signal: bone, air and ghosts are below it.
 _DIM = 0.3  # Of tissue's weighted signal: muscle, fluid and the eyes are below it.
+_LIKE_TISSUE = 0.2  # Of a cube of intensities, so it admits tissue at 0.6 of the brightest parts.
 _UNATTENUATED = 1.3  # Noise is about as bright at b=0 as at any other b-value.
+_NOISE_PEAK, _SMOOTHED_NOISE_PEAK = 2.5, 1.3  # Times its mean: what most Rayleigh noise stays below.
 _LEAST_BACKGROUND = 0.1  # Of the voxels that have a signal.
 _BRIDGE = 0.12  # Of the depth of the object's deepest point: what is thinner than twice this is not brain.
 _SMALLEST_PIECE = 0.05  # Of the largest piece.
+_LARGEST_HOLE = 0.01  # Of the brain. A larger dark region is a gap in a phantom, not an iron-rich nucleus.
 
 
 def automatic_mask(b0: np.ndarray, weighted_mean: np.ndarray, affine: np.ndarray) -> np.ndarray:
@@ -28,8 +31,7 @@ def automatic_mask(b0: np.ndarray, weighted_mean: np.ndarray, affine: np.ndarray
     if np.mean((noise | (b0 < _DARK * tissue_b0))[valid]) < _LEAST_BACKGROUND:
         return valid
 
-    noise_level = np.median(weighted_mean[noise]) if noise.any() else 0
-    bright = b0 > np.clip(2.5 * noise_level, _DARK * tissue_b0, 0.6 * tissue_b0)
+    bright = _above_background(b0, tissue_b0, np.median(weighted_mean[noise]) if noise.any() else 0.0)
     tissue = bright & (weighted_mean >= _DIM * tissue_weighted)
     # An empty slice is a gap in the data and not an edge of the brain.
     filled = np.ix_(*(valid.any(axis=others) for others in ((1, 2), (0, 2), (0, 1))))
@@ -50,8 +52,19 @@ def _tissue_levels(b0: np.ndarray, weighted: np.ndarray) -> tuple[float, float]:
     likeness = capped(weighted) ** 2 * capped(b0 - weighted)
     if not likeness.any():
         likeness = b0
-    tissue = likeness >= _DARK**3 * 10 * np.quantile(likeness, 0.5, weights=likeness, method="inverted_cdf")
+    tissue = likeness >= _LIKE_TISSUE * np.quantile(likeness, 0.5, weights=likeness, method="inverted_cdf")
     return float(np.median(b0[tissue])), float(np.median(weighted[tissue]))
+
+
+def _above_background(b0: np.ndarray, tissue: float, noise: float) -> np.ndarray:
+    """Threshold the b=0 image, smoothed only if it is very noisy, since that also joins the scalp to the brain."""
+    from scipy import ndimage
+
+    if _NOISE_PEAK * noise < 2 * _DARK * tissue:
+        return b0 > max(_DARK * tissue, _NOISE_PEAK * noise)
+    present = (b0 > 0).astype(float)
+    threshold = np.hypot(_DARK * tissue, min(_SMOOTHED_NOISE_PEAK * noise, tissue / 2))
+    return (b0 > 0) & (ndimage.uniform_filter(b0) > threshold * ndimage.uniform_filter(present))
 
 
 def _outline(tissue: np.ndarray, bright: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -70,7 +83,7 @@ def _outline(tissue: np.ndarray, bright: np.ndarray, spacing: np.ndarray) -> np.
     brain = (tissue & (distance <= 2 * radius)) | (bright & (distance <= 1.5 * radius))
     brain = _large_pieces(brain | (_fill_slices(brain) & bright))
     holes = _fill_slices(brain) & ~brain
-    return brain | (holes & ~_pieces_above(holes, 0.01 * brain.sum()))
+    return brain | (holes & (_piece_sizes(holes) <= _LARGEST_HOLE * brain.sum()))
 
 
 def _fill_slices(region: np.ndarray) -> np.ndarray:
@@ -94,10 +107,6 @@ def _piece_sizes(region: np.ndarray) -> np.ndarray:
 
     labels = ndimage.label(region)[0]
     return np.bincount(labels.ravel())[labels] * region
-
-
-def _pieces_above(region: np.ndarray, size: float) -> np.ndarray:
-    return _piece_sizes(region) > size
 
 
 def _large_pieces(region: np.ndarray) -> np.ndarray:
