@@ -1,0 +1,28 @@
+"""Moments of the magnitude of a signal with complex Gaussian noise."""
+
+import numpy as np
+
+
+def rician_mean(signal: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
+    """Return the expected magnitude, within 0.5%: exact at zero signal and in the limit of high SNR."""
+    power, variance = np.square(signal), np.square(sigma)
+    return np.sqrt(power + variance * (1 + (np.pi / 2 - 1) * _floor_share(power, variance)))
+
+
+def rician_variance(signal: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
+    """Return the variance of the magnitude, which falls to 0.43 sigma^2 at zero signal."""
+    power, variance = np.square(signal), np.square(sigma)
+    return variance * (1 - (np.pi / 2 - 1) * _floor_share(power, variance))
+
+
+def signal_from_mean(mean: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
+    """Return the signal whose expected magnitude is ``mean``; zero at and below the noise floor."""
+    variance = np.square(sigma)
+    power = np.maximum(np.square(mean) - variance, 0)
+    for _ in range(4):
+        power = np.maximum(np.square(mean) - variance * (1 + (np.pi / 2 - 1) * _floor_share(power, variance)), 0)
+    return np.sqrt(power)
+
+
+def _floor_share(power: np.ndarray, variance: float | np.ndarray) -> np.ndarray:
+    return variance / (variance + 0.5 * power)
