@@ -9,7 +9,7 @@ measured on two shells, and the array is recovered with and without neighbourhoo
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from bids_sparsefod.solvers.structured import structured_sparsity
+from bids_sparsefod import structured_sparsity
 
 SIDE = 5  # Voxels along each edge of the slice.
 ANGLES = np.arange(0, 180, 10)  # In-plane orientations, in degrees.
