@@ -18,9 +18,10 @@ _CITATION = re.compile(r"\[@(\w+)\]")  # as Pandoc reads it
 _WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")
 _MOST_SHELLS = 5
 _MOST_SUBJECTS = 8
+_MASKS = {"computed": "A brain mask was computed from the scan.", "none": "No brain mask was applied."}
 _TASKS = {
-    "fibres": "Fibre orientations were estimated with {}, and written as peaks and as spherical harmonics in the basis "
-    "of MRtrix3 [@mrtrix3].",
+    "fibres": "Fibre orientations were estimated with {}. They were written as peaks, and as spherical harmonics in "
+    "the basis of MRtrix3 [@mrtrix3].",
     "signal": "The signal in unmeasured directions and its Funk-Radon ODF were recovered with {}.",
     "tensor": "Diffusion tensors were estimated directly from k-space with {}.",
 }
@@ -28,35 +29,43 @@ _TASKS = {
 
 def describe(records: Iterable[Record]) -> list[str]:
     """Return a paragraph for each distinct way in which finished scans were processed, with citations as ``[@key]``."""
-    by_scan: dict[tuple[str, str], list[str]] = defaultdict(list)
+    scans: dict[tuple[str, str], dict[tuple[str, str], list[str]]] = defaultdict(lambda: defaultdict(list))
     for record in records:
         if record.status == "finished" and record.method in METHODS:
-            method = METHODS[record.method]
-            by_scan[record.stem, _preparation(record.sidecar, method)].append(_fit(record.sidecar, method))
-    return list(dict.fromkeys(" ".join([preparation, *fits]) for (_, preparation), fits in by_scan.items()))
+            method, sidecar = METHODS[record.method], record.sidecar
+            response = _response(sidecar["Calibration"]) if method.family == "fibres" else ""
+            scans[record.stem, _preparation(sidecar)][response, method.family].append(_name(sidecar, method))
+    paragraphs = []
+    for (_, preparation), fits in scans.items():
+        tasks = [
+            response + _TASKS[family].format("; and with ".join(names)) for (response, family), names in fits.items()
+        ]
+        paragraphs.append(" ".join([preparation, *tasks]))
+    return list(dict.fromkeys(paragraphs))
 
 
-def _preparation(sidecar: Mapping[str, Any], method: Method) -> str:
-    given, calibration = sidecar.get("Input", {}), sidecar.get("Calibration")
-    masks = {"computed": "A brain mask was computed from the scan.", "none": "No brain mask was applied."}
+def _preparation(sidecar: Mapping[str, Any]) -> str:
+    given = sidecar.get("Input", {})
     sentences = [
         f"Diffusion MRI data{_scheme(given)} were processed with bids-sparsefod {sidecar['SoftwareVersion']}, "
-        "a BIDS App built on Nipype [@nipype].",
-        masks.get(given.get("Mask", "computed"), "The analysis was limited to an existing mask."),
+        "a BIDS App built on Nipype [@nipype]."
     ]
-    if calibration is None:
-        return " ".join(sentences)
-    if method.family != "fibres":
-        sentences.append("The noise level was estimated from the scan.")
-    elif calibration["ResponseVoxels"]:
-        sentences.append("The noise level and the single-fibre response were estimated from the scan.")
-    else:
-        axial, radial = (calibration["Response"][key] for key in ("Axial", "Radial"))
-        sentences.append(
-            "The noise level was estimated from the scan, and the single-fibre response was set to axial and radial "
-            f"diffusivities of {axial:.3g} and {radial:.3g} mm²/s."
-        )
+    if given.get("BvecFix"):
+        sentences.append(f"The gradient directions were corrected ({given['BvecFix']}).")
+    if "Mask" in given:
+        sentences.append(_MASKS.get(given["Mask"], "The analysis was limited to an existing mask."))
+    if "Calibration" in sidecar:
+        sentences.append("The noise level was estimated from the data.")
     return " ".join(sentences)
+
+
+def _response(calibration: Mapping[str, Any]) -> str:
+    if calibration["ResponseVoxels"]:
+        return "Each scan's own single-fibre response was estimated. "
+    axial, radial = (calibration["Response"][key] for key in ("Axial", "Radial"))
+    return (
+        f"The single-fibre response was set to axial and radial diffusivities of {axial:.3g} and {radial:.3g} mm²/s. "
+    )
 
 
 def _scheme(given: Mapping[str, Any]) -> str:
@@ -70,14 +79,13 @@ def _scheme(given: Mapping[str, Any]) -> str:
     return f" ({weighted} s/mm², and {given['UnweightedVolumes']} at b = 0)"
 
 
-def _fit(sidecar: Mapping[str, Any], method: Method) -> str:
+def _name(sidecar: Mapping[str, Any], method: Method) -> str:
     settings = ", ".join(
         f"{in_words(name)} {'from the data' if value is None else f'= {value}'}"
         for name, value in sidecar["Model"]["Parameters"].items()
     )
     citations = " ".join(f"[@{key}]" for key in method.citations)
-    name = f"the method {method.name}, {method.summary} {citations}"
-    return _TASKS[method.family].format(f"{name} ({settings})" if settings else name)
+    return f"{method.summary} {citations} (method {method.name}{f'; {settings}' if settings else ''})"
 
 
 def in_words(key: str) -> str:

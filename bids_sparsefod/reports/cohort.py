@@ -50,13 +50,14 @@ def sort_out(output_dir: Path, records: Sequence[Record], expected: Sequence[str
     """Return the finished results, with their outliers marked, and the gaps among the ``expected`` subjects."""
     rows, gaps = [], []
     for record in records:
-        verdict, what = judge(record), f"{record.stem} ({record.method})"
+        metrics = read_metrics(output_dir, record)
+        verdict, what = judge(record, metrics), f"{record.stem} ({record.method})"
         if record.status != "finished":
             gaps.append(Gap(record.subject, what, verdict.level, " ".join(verdict.reasons)))
         elif not all((output_dir / name).exists() for name in record.outputs if name.endswith(".nii.gz")):
             gaps.append(Gap(record.subject, what, "missing", "Some of its images are gone. Run it again."))
         else:
-            rows.append(Row(record, verdict, read_metrics(record.sidecar)))
+            rows.append(Row(record, verdict, metrics))
     for peers in cohorts(rows).values():
         _mark_outliers(peers)
     return rows, sorted(gaps + _never_run(records, expected), key=lambda gap: gap.subject)

@@ -78,7 +78,7 @@ def scheme_figures(acquisition: Acquisition) -> list[Figure]:
         ),
         Figure(
             "b-values",
-            f"{weighted} weighted and {len(acquisition) - weighted} unweighted volumes were used.",
+            f"The {len(acquisition)} volumes that were used, {weighted} of them diffusion-weighted.",
             [Panel(as_image(order.svg()))],
             "third",
         ),

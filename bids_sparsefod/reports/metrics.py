@@ -3,7 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+from bids_sparsefod.errors import SparseFODError
+from bids_sparsefod.io.records import Record
+from bids_sparsefod.io.tables import MISSING, read_table
+
+_SCORES_TAIL = "_desc-evaluation_metrics.tsv"
 
 
 @dataclass(frozen=True)
@@ -13,7 +20,7 @@ class Metric:
     Attributes
     ----------
     keys : str
-        Where a sidecar has the value: keys joined by dots.
+        Where a sidecar has the value: keys joined by dots. "Scores" stands for the table of scores.
     scale, style
         A page shows the value times ``scale``, in the format ``style``.
     least_spread
@@ -75,14 +82,30 @@ METRICS = {metric.column: metric for metric in (
            "Quality.MedianMD", **_DIFFUSIVITY),
     Metric("n_unconverged", "Voxels not converged", "Number of voxels in which the solver stopped at its limit",
            "Estimates.VoxelsNotConverged", "{:,.0f}", least_spread=100),
+    Metric("n_unconverged_slices", "Slices not converged", "Number of slices in which the solver stopped at its limit",
+           "Estimates.UnconvergedSlices", "{:,.0f}", least_spread=1),
+    Metric("success", "Success", "Voxels whose peaks match those of the reference within 20 degrees",
+           "Scores.success", "{:.1f}%", units="%"),
+    Metric("nearest", "Angular error", "Mean angle from each reference fibre to its nearest peak",
+           "Scores.nearest", "{:.1f}°", units="degree"),
 )}
 # fmt: on
 
 
-def read_metrics(sidecar: Mapping[str, Any]) -> dict[str, float]:
-    """Return, by column, the metrics that a sidecar has."""
-    values = {column: _look_up(sidecar, metric.keys.split(".")) for column, metric in METRICS.items()}
+def read_metrics(output_dir: Path, record: Record) -> dict[str, float]:
+    """Return, by column, the metrics that a result has."""
+    known = record.sidecar | {"Scores": _read_scores(output_dir, record)}
+    values = {column: _look_up(known, metric.keys.split(".")) for column, metric in METRICS.items()}
     return {column: value for column, value in values.items() if value is not None}
+
+
+def _read_scores(output_dir: Path, record: Record) -> dict[str, float]:
+    paths = [output_dir / name for name in record.outputs if name.endswith(_SCORES_TAIL)]
+    try:
+        rows = [row for path in paths for row in read_table(path)]
+        return {name: float(row[name]) for row in rows for name in ("success", "nearest") if row[name] != MISSING}
+    except (SparseFODError, KeyError, TypeError, ValueError):  # The table has been removed or edited.
+        return {}
 
 
 def _look_up(value: Any, keys: list[str]) -> float | None:

@@ -111,7 +111,7 @@ class ResultFigures:
         if "fractions" in self._images:
             palette = colours.rgb(list(colours.TISSUES.values()))
             panels = self._panels(lambda view: view.take(self._images["fractions"]) @ palette)
-            caption = "Shares of the b=0 signal. The ventricles should be free water."
+            caption = "Shares of the b=0 signal. In a brain, the ventricles should be free water."
             figures.append(Figure("Fractions", caption, panels, self._map_width, colours.TISSUES))
         figures += [self._scalar(param, style) for param, style in _SCALAR_MAPS.items() if param in self._images]
         if "converged" in self._images:
@@ -125,7 +125,7 @@ class ResultFigures:
             first = self._vectors[view][:, :, 0]
             return colours.direction_colours(first) * np.linalg.norm(first, axis=-1, keepdims=True)
 
-        caption = "The corpus callosum should be red, and the corticospinal tract blue."
+        caption = "In a brain, the corpus callosum should be red, and the corticospinal tract blue."
         return Figure("Main direction", caption, self._panels(paint), self._map_width, colours.DIRECTIONS)
 
     def _categories(self, param: str, title: str, caption: str, legend: Mapping[str, str]) -> Figure:

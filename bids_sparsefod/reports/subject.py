@@ -1,10 +1,10 @@
 """``sub-X.html``, put together from all that is on disk: this run's results, earlier runs' and other jobs'."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from bids_sparsefod.io.locking import exclusive
 from bids_sparsefod.io.records import Record, read_records, records_folder
@@ -16,6 +16,8 @@ from bids_sparsefod.reports.page import write_page
 from bids_sparsefod.reports.pieces import Piece, read_piece
 from bids_sparsefod.reports.verdict import HEADLINES, Verdict, judge, worst
 
+Item = TypeVar("Item")
+
 _DETAILS = {"Input": "Input", "Calibration": "Calibration", "Estimates": "Chosen or found by the method"}
 
 
@@ -24,8 +26,12 @@ class Result:
     """What the page shows of one method on one scan."""
 
     record: Record
-    verdict: Verdict
+    metrics: dict[str, float]
     piece: Piece | None
+
+    @property
+    def verdict(self) -> Verdict:
+        return judge(self.record, self.metrics)
 
     @property
     def summary(self) -> str:
@@ -34,13 +40,13 @@ class Result:
 
     @property
     def numbers(self) -> dict[str, str]:
-        metrics = read_metrics(self.record.sidecar)
-        return {METRICS[column].label: METRICS[column].show(value) for column, value in metrics.items()}
+        return {METRICS[column].label: METRICS[column].show(value) for column, value in self.metrics.items()}
 
     @property
     def details(self) -> dict[str, list[tuple[str, str]]]:
         sidecar = self.record.sidecar
-        parts = {"Settings": sidecar.get("Model", {}).get("Parameters")}
+        settings = sidecar.get("Model", {}).get("Parameters", {})
+        parts = {"Settings": {name: "from the data" if value is None else value for name, value in settings.items()}}
         parts |= {title: sidecar.get(key) for key, title in _DETAILS.items()}
         return {title: list(_flatten(values)) for title, values in parts.items() if values}
 
@@ -53,15 +59,15 @@ class Scan:
     results: list[Result]
 
     @property
+    def reasons(self) -> list[tuple[list[str], str]]:
+        """Each distinct warning or error."""
+        return _distinct({result.record.method: result.verdict.reasons for result in self.results})
+
+    @property
     def inputs(self) -> list[tuple[list[str], Figure]]:
-        """Each distinct figure of the inputs, once, with the methods that it holds for if those are not all."""
-        pieces = self._pieces
-        distinct: list[Figure] = []
-        for piece in pieces.values():
-            distinct += [figure for figure in piece.inputs if figure not in distinct]
-        distinct.sort(key=lambda figure: figure.width == "full")
-        users = [[method for method, piece in pieces.items() if figure in piece.inputs] for figure in distinct]
-        return [(names if len(names) < len(pieces) else [], f) for names, f in zip(users, distinct, strict=True)]
+        """Each distinct figure of the inputs, small ones first."""
+        figures = _distinct({method: piece.inputs for method, piece in self._pieces.items()})
+        return sorted(figures, key=lambda entry: entry[1].width == "full")
 
     @property
     def comparison(self) -> Figure | None:
@@ -96,7 +102,7 @@ def update_subject(output_dir: Path, subject: str, *, page: bool = True) -> Path
 def _write_report(output_dir: Path, subject: str, records: list[Record]) -> Path:
     by_scan = defaultdict(list)
     for record in without_superseded(records):
-        by_scan[record.stem].append(Result(record, judge(record), read_piece(output_dir, record)))
+        by_scan[record.stem].append(Result(record, read_metrics(output_dir, record), read_piece(output_dir, record)))
     level = worst([result.verdict.level for results in by_scan.values() for result in results])
     paragraphs, references = number_citations(describe(records))
     return write_page(
@@ -119,6 +125,14 @@ def without_superseded(records: list[Record]) -> list[Record]:
     return sorted(kept, key=lambda record: (record.stem, rank.get(record.method, -1)))
 
 
+def _distinct(by_method: Mapping[str, Sequence[Item]]) -> list[tuple[list[str], Item]]:
+    """Return each item once, after the methods that have it, or after none if they all do."""
+    everything = [item for items in by_method.values() for item in items]
+    distinct = [item for index, item in enumerate(everything) if item not in everything[:index]]
+    owners = [[method for method, items in by_method.items() if item in items] for item in distinct]
+    return [(names if len(names) < len(by_method) else [], item) for names, item in zip(owners, distinct, strict=True)]
+
+
 def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
     for key, value in values.items():
         name = f"{prefix}{in_words(key)}"
@@ -130,8 +144,8 @@ def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 def _show(value: Any) -> str:
     match value:
-        case None:
-            return "from the data"
+        case None | []:
+            return "none"
         case float():
             return f"{value:.4g}"
         case list():

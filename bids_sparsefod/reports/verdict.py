@@ -5,7 +5,6 @@ from typing import Literal
 
 from bids_sparsefod.io.records import Record
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.reports.metrics import read_metrics
 
 Level = Literal["pass", "check", "unfinished", "failed"]
 
@@ -37,13 +36,13 @@ class Verdict:
         return HEADLINES[self.level]
 
 
-def judge(record: Record) -> Verdict:
-    """Return the verdict on a record: the run's own warnings, and doubts that its numbers raise."""
+def judge(record: Record, metrics: dict[str, float]) -> Verdict:
+    """Return the verdict on a record: the run's own warnings, and doubts that its metrics raise."""
     if record.status == "failed":
         return Verdict("failed", (record.error or "No cause was recorded.",))
     if record.status != "finished":
         return Verdict("unfinished", ("The job is still running, or it was killed. If it has ended, run it again.",))
-    reasons = (*record.sidecar.get("Warnings", ()), *_doubts(read_metrics(record.sidecar), record.method))
+    reasons = (*record.sidecar.get("Warnings", ()), *_doubts(metrics, record.method))
     return Verdict("check" if reasons else "pass", reasons)
 
 

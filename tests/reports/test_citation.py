@@ -36,7 +36,7 @@ def test_the_paragraph_states_what_was_used(tmp_path):
         "0.00145 and 0.0003",
     ):
         assert words in text
-    assert "response were estimated" not in text
+    assert "response was estimated" not in text
 
 
 def test_subjects_share_a_paragraph_until_their_processing_differs(tmp_path):

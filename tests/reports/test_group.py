@@ -105,3 +105,11 @@ def test_text_that_looks_like_a_formula_stays_text_in_one_cell(tmp_path, text):
     lines = (tmp_path / "group_metrics.tsv").read_text().splitlines()
     assert len(lines) == 2 and lines[1].count("\t") == lines[0].count("\t")
     assert not any(cell.startswith(tuple("=+-@")) for cell in row.values())
+
+
+def test_scores_against_a_reference_reach_the_table(tmp_path):
+    name = "sub-01_model-nnls_desc-evaluation_metrics.tsv"
+    (tmp_path / name).write_text("method\tsuccess\tnearest\nnnls\t81.5\tn/a\n")
+    add_record(tmp_path, "01", outputs={name: 0})
+    run_group(tmp_path, ["01"])
+    assert [(row["success"], row["nearest"]) for row in read_rows(tmp_path)] == [("81.5", "n/a")]
