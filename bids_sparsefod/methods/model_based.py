@@ -21,8 +21,8 @@ from bids_sparsefod.solvers.compute import Compute
 from bids_sparsefod.solvers.lbfgs import descend
 
 MAX_ITERATIONS = 1000
-_MODEL_ERROR = 0.05  # of the signal, times the missing fraction of k-space
-_PENALTY_PER_SIGMA = 0.4
+_MODEL_ERROR = 0.04  # of the signal, times the missing fraction of k-space
+_PENALTY_PER_SIGMA = 0.3
 _SMOOTHING = 0.04  # of the signal
 _FLOOR_PER_SIGMA = math.sqrt(math.pi / 2)  # the mean magnitude of pure noise
 PRECISION = 1e-5  # of the signal: what float32 can be trusted with

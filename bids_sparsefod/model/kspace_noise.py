@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bids_sparsefod.errors import BadDataError
-from bids_sparsefod.model.encoding import to_image
+from bids_sparsefod.model.encoding import central, to_image
 from bids_sparsefod.model.kspace import KSpace, KSpaceSlice
 from bids_sparsefod.model.modulation import centre_windows
 
@@ -15,6 +16,8 @@ _QUIET_QUANTILE = 0.1
 _NORMAL_DECILE = 1.2816  # standard deviations from the mean to that quantile
 _NORMAL_MEDIAN_MODULUS = 0.6745
 _BRIGHT_QUANTILE = 0.75
+_THIRD_DIFFERENCE = np.array([1.0, -3, 3, -1])
+_LEAST_CENTRAL_ENERGY = 0.15  # in the central quarter of k-space, where even pure noise has 0.25
 _DEAD_CHANNEL = 1e-4  # of the mean noise variance
 
 
@@ -49,7 +52,12 @@ def measure_levels(kspace: KSpace, sigma: float | None = None) -> Levels:
     survey = survey or [row for index in range(n_slices) if (row := _survey(kspace, index, whitener))]
     if not survey:
         raise BadDataError("All diffusion-weighted samples are zero. Convert the raw data again.")
-    energies, totals, sigmas = np.transpose(survey)
+    energies, totals, central_energies, sigmas = np.transpose(survey)
+    if central_energies.sum() < _LEAST_CENTRAL_ENERGY * energies.sum():
+        raise BadDataError(
+            "The signal is not at the centre of k-space. Check the header's encodingLimits and the readouts' "
+            "center_sample; in an array, k = 0 belongs at index n // 2."
+        )
     signal = float(energies.sum() / totals.sum())
     if sigma is not None:
         return Levels(signal, sigma, "given", whitener)
@@ -59,7 +67,7 @@ def measure_levels(kspace: KSpace, sigma: float | None = None) -> Levels:
 
 
 def virtual_coils(kspace: KSpaceSlice, whitener: np.ndarray | None) -> KSpaceSlice:
-    """Return the slice with white noise, and with no more than its ``MAX_VIRTUAL_COILS`` principal coil combinations."""
+    """Return the slice with white noise, and at most its ``MAX_VIRTUAL_COILS`` principal coil combinations."""
     samples = kspace.samples.reshape(*kspace.samples.shape[:2], -1)
     if whitener is not None:
         samples = whitener.astype(samples.dtype) @ samples
@@ -78,14 +86,17 @@ def _whitener(covariance: np.ndarray) -> np.ndarray | None:
     return (axes * gains) @ axes.conj().T
 
 
-def _survey(kspace: KSpace, index: int, whitener: np.ndarray | None) -> tuple[float, float, float] | None:
-    """Return one slice's sum of squared intensities, its sum of intensities and its noise; None if it is empty."""
+def _survey(kspace: KSpace, index: int, whitener: np.ndarray | None) -> tuple[float, ...] | None:
+    """Return one slice's sum of squared intensities, of intensities and of central power, and its noise, if it has data."""
     weighted = virtual_coils(kspace.read_slice(index).select(kspace.sampling.acquisition.weighted), whitener)
     if not weighted.samples.any():
         return None
     intensity = np.linalg.norm(to_image(weighted.samples).astype(complex), axis=1)
+    n_read, n_lines = weighted.samples.shape[2:]
+    middle = weighted.samples[:, :, central(n_read // 2, n_read), central(n_lines // 2, n_lines)].astype(complex)
     # Signal can only raise either estimate, so the smaller is the better.
-    return np.sum(intensity**2), intensity.sum(), min(_noise_beside_object(weighted), _noise_in_phase(weighted))
+    sigma = min(_noise_beside_object(weighted), _noise_in_phase(weighted))
+    return np.sum(intensity**2), intensity.sum(), np.vdot(middle, middle).real, sigma
 
 
 def _noise_beside_object(kspace: KSpaceSlice) -> float:
@@ -105,12 +116,11 @@ def _noise_in_phase(kspace: KSpaceSlice) -> float:
     windows = centre_windows(kspace)[:, n_read // 2]
     gains = np.mean(windows**2 / np.maximum(kspace.lines, 1), axis=1)
     images = to_image(kspace.samples * (windows / np.sqrt(gains)[:, None])[:, None, None]).astype(complex)
-    before, here, after = images[:, :, :-2], images[:, :, 1:-1], images[:, :, 2:]
-    weakest = np.minimum(np.minimum(np.abs(before), np.abs(after)), np.abs(here))
-    bright = weakest > np.quantile(weakest, _BRIGHT_QUANTILE)
-    if not (bright.any() and kspace.readout.all()):
+    runs = sliding_window_view(images, len(_THIRD_DIFFERENCE), axis=2)
+    weakest = sliding_window_view(np.abs(images), len(_THIRD_DIFFERENCE), axis=2).min(axis=-1)
+    runs = runs[weakest > np.quantile(weakest, _BRIGHT_QUANTILE)]
+    if not (len(runs) and kspace.readout.all()):
         return np.inf
-    before, here, after = before[bright], here[bright], after[bright]
-    bend = np.angle(before * after * here.conj() ** 2)
-    spread = np.sqrt(np.abs(before) ** -2 + 4 * np.abs(here) ** -2 + np.abs(after) ** -2)
-    return float(np.median(np.abs(bend) / spread) / _NORMAL_MEDIAN_MODULUS)
+    roughness = np.unwrap(np.angle(runs)) @ _THIRD_DIFFERENCE
+    spread = np.linalg.norm(_THIRD_DIFFERENCE / np.abs(runs), axis=1)
+    return float(np.median(np.abs(roughness) / spread) / _NORMAL_MEDIAN_MODULUS)

@@ -1,0 +1,228 @@
+"""Accuracy and speed of the k-space methods, on k-space simulated from in-vivo images.
+
+    python benchmarks/kspace.py accuracy DATA_DIR    the paper's table, and the spread over random starts
+    python benchmarks/kspace.py timing DATA_DIR      a 256 x 256 slice on one core, and growth with slices
+
+DATA_DIR holds the BIDS datasets ``multishell`` and ``brains``. Both parts print Markdown tables.
+"""
+
+import argparse
+import tempfile
+import time
+import tracemalloc
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from scipy import fft, ndimage
+from threadpoolctl import threadpool_limits
+
+from bids_sparsefod.evaluation.kspace_simulation import Protocol, simulate_kspace
+from bids_sparsefod.evaluation.schemes import subsample_volumes
+from bids_sparsefod.evaluation.tensor_scores import rmse, score_tensors
+from bids_sparsefod.io.gradients import read_gradients
+from bids_sparsefod.io.images import load_image
+from bids_sparsefod.io.kspace import read_kspace
+from bids_sparsefod.io.kspace_writer import write_kspace
+from bids_sparsefod.io.sources import GradientSettings
+from bids_sparsefod.methods.kspace_api import fit_kspace
+from bids_sparsefod.methods.model_based import Problem, iterates
+from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.model.kspace import KSpace
+from bids_sparsefod.model.kspace_noise import measure_levels
+from bids_sparsefod.model.mask import automatic_mask
+from bids_sparsefod.model.tensor_objective import to_factors, to_tensors
+from bids_sparsefod.solvers.joint_variation import joint_variation
+from bids_sparsefod.solvers.lbfgs import descend
+
+SCANS = {  # the file's stem, the shell and the slices
+    "slices": ("multishell/sub-slices/dwi/sub-slices_dwi", 1000, [0, 2]),
+    "galan": ("brains/sub-galan/dwi/sub-galan_acq-straight_dwi", 1500, [18, 24]),
+    "prisma": ("brains/sub-prisma/dwi/sub-prisma_dwi", 2000, [16, 30]),
+}
+CASES = [("slices", None), ("slices", 30.0), ("galan", None), ("prisma", None)]  # the scan, and the SNR of added noise
+ACCELERATIONS = (2, 3, 4)
+MB_ITERATIONS, SENSING_ITERATIONS = 60, 80
+SENSING_WEIGHTS = (0.125, 0.25, 0.5, 1.0)  # times mbjsc's lambda
+LARGE_MATRIX = 256
+
+
+@dataclass(frozen=True)
+class Images:
+    """One b=0 and six directions of a few slices, with their brain mask."""
+
+    values: np.ndarray
+    mask: np.ndarray
+    acquisition: Acquisition
+
+    def acquire(self, **protocol: float | None) -> KSpace:
+        return simulate_kspace(self.values, np.eye(4), self.acquisition, Protocol(**protocol))
+
+
+def load_images(data_dir: Path, name: str) -> Images:
+    stem, shell, slices = SCANS[name]
+    values, affine = load_image(data_dir / f"{stem}.nii.gz")
+    files = (data_dir / f"{stem}.{extension}" for extension in ("bval", "bvec"))
+    table = read_gradients(*files, affine, GradientSettings(shells=(shell,)))
+    values, weighted = values[..., table.volumes], table.acquisition.weighted
+    mask = automatic_mask(values[..., ~weighted].mean(axis=-1), values[..., weighted].mean(axis=-1), affine)
+    six = subsample_volumes(table.acquisition, 6)
+    volumes = np.array([np.flatnonzero(~weighted)[0], *six[weighted[six]]])
+    return Images(values[:, :, slices][..., volumes], mask[:, :, slices], table.acquisition.select(volumes))
+
+
+def sense_each_image(problem: Problem, prepared, weight: float) -> np.ndarray:
+    """Compressed sensing: each image has its own total variation, with the phases that the other methods use."""
+    penalty = problem.penalty()
+
+    def cost(images: np.ndarray) -> tuple[float, np.ndarray]:
+        misfit, gradient = prepared.encoding.misfit(images)
+        variations, slopes = zip(*(joint_variation(image[None], penalty.smoothing) for image in images), strict=True)
+        scale = weight * penalty.weight
+        return misfit + scale * sum(variations), gradient + scale * np.concatenate(slopes)
+
+    *_, images = islice(descend(cost, prepared.zero_filled), SENSING_ITERATIONS)
+    return images
+
+
+def peer_candidates(kspace: KSpace, mask: np.ndarray) -> dict[str, list[np.ndarray]]:
+    """Return each peer's (n_voxels, 6) tensors for every value of its setting."""
+    problem = Problem(kspace, measure_levels(kspace))
+    by_slice = defaultdict(list)
+    for index in range(kspace.shape[2]):
+        prepared, inside = problem.prepare(index), mask[:, :, index].ravel()
+        sensed = [sense_each_image(problem, prepared, weight) for weight in SENSING_WEIGHTS]
+        for name, stacks in (("zero filling", [prepared.zero_filled]), ("CS, then fit", sensed)):
+            fits = (problem.fit_images(prepared.s0, images)[inside] for images in stacks)
+            by_slice[name].append([to_tensors(to_factors(tensors, 0)) for tensors in fits])
+        steps = iterates(problem.objective(prepared, problem.penalty(0)), problem.start(prepared, None))
+        by_slice["mb, best stop"].append([to_tensors(f)[inside] / problem.bval for f in islice(steps, MB_ITERATIONS)])
+    return {name: [np.concatenate(parts) for parts in zip(*rows, strict=True)] for name, rows in by_slice.items()}
+
+
+def score_methods(kspace: KSpace, reference: np.ndarray, mask: np.ndarray) -> dict[str, tuple[float, float]]:
+    """Return FA and MD RMSE. Peers with a setting get the value that is best for FA, which needs the reference."""
+    candidates = peer_candidates(kspace, mask)
+    candidates |= {method: [_in_mask(fit_kspace(kspace, method).tensors, mask)] for method in ("mb", "mbjsc")}
+    return {
+        name: min(tuple(score_tensors(tensors, reference).values()) for tensors in options)
+        for name, options in candidates.items()
+    }
+
+
+def _in_mask(tensors: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    return np.moveaxis(tensors, 2, 0)[np.moveaxis(mask, 2, 0)]
+
+
+def print_rows(rows: list[dict[str, object]]) -> None:
+    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
+        print("| " + " | ".join(map(str, cells)) + " |")
+    print(flush=True)
+
+
+def accuracy(data_dir: Path, seeds: int) -> None:
+    rows = []
+    for name, snr in CASES:
+        images, scores = load_images(data_dir, name), defaultdict(list)
+        for seed in range(seeds):
+            reference = _in_mask(fit_kspace(images.acquire(snr=snr, seed=seed), "mb").tensors, images.mask)
+            for r in ACCELERATIONS:
+                scores[r].append(
+                    score_methods(images.acquire(acceleration=r, snr=snr, seed=seed), reference, images.mask)
+                )
+        for r, runs in scores.items():
+            means = {method: np.mean([run[method] for run in runs], axis=0) for method in runs[0]}
+            cells = {method: f"{fa:.4f} / {md * 1e5:.1f}" for method, (fa, md) in means.items()}
+            peers = ("mb", "mb, best stop", "zero filling")
+            ratios = {f"÷ {peer}": f"{means['mbjsc'][0] / means[peer][0]:.2f}" for peer in peers}
+            rows.append({"Images": name + (f", SNR {snr:g}" if snr else ""), "R": r} | cells | ratios)
+    print(f"FA RMSE / MD RMSE in 1e-5 mm^2/s, mean of {seeds} seeds; then mbjsc's FA RMSE over others'.\n")
+    print_rows(rows)
+
+
+def random_starts(data_dir: Path) -> None:
+    rows = []
+    for name in SCANS:
+        images = load_images(data_dir, name)
+        row: dict[str, object] = {"Images": name}
+        for r in ACCELERATIONS:
+            kspace, spreads = images.acquire(acceleration=r), []
+            for method in ("mbjsc", "mb"):
+                maps = [fit_kspace(kspace, method, random_start=seed).fa[images.mask] for seed in (None, 1, 2)]
+                spreads.append(max(rmse(maps[index], maps[index - 1]) for index in range(len(maps))))
+            row[f"R = {r}"] = f"{spreads[0]:.4f} / {spreads[1]:.3f}"
+        rows.append(row)
+    print("Largest RMS difference in FA among the default start and two random ones: mbjsc / mb.\n")
+    print_rows(rows)
+
+
+def time_with_ffts(kspace: KSpace, method: str) -> dict[str, object]:
+    """Fit once, with a stopwatch also on every call of the FFT."""
+    in_ffts = []
+
+    def timed(transform):
+        def call(*arguments, **options):
+            start = time.process_time()
+            result = transform(*arguments, **options)
+            in_ffts.append(time.process_time() - start)
+            return result
+
+        return call
+
+    with mock.patch.multiple(fft, fftn=timed(fft.fftn), ifftn=timed(fft.ifftn)):
+        start = time.process_time()
+        fit = fit_kspace(kspace, method)
+        total = time.process_time() - start
+    return {
+        "Iterations": fit.estimates["Iterations"][0],
+        "Seconds": f"{total:.2f}",
+        "FFTs alone": f"{sum(in_ffts):.2f}",
+        "Ratio": f"{total / sum(in_ffts):.1f}",
+    }
+
+
+def time_stack(images: Images, n_slices: int, folder: Path) -> dict[str, object]:
+    """Read and fit a file of copies of one slice. Working memory is the peak less the result."""
+    stack = Images(np.repeat(images.values[:, :, :1], n_slices, axis=2), images.mask, images.acquisition)
+    path = write_kspace(stack.acquire(acceleration=3, snr=30), folder / f"{n_slices}.h5")
+    start = time.process_time()
+    fit_kspace(read_kspace(path))
+    seconds = time.process_time() - start
+    tracemalloc.start()
+    fit = fit_kspace(read_kspace(path), kspace_iterations=10)
+    working = tracemalloc.get_traced_memory()[1] - fit.tensors.nbytes - fit.s0.nbytes - fit.weighted_mean.nbytes
+    tracemalloc.stop()
+    return {"Slices": n_slices, "Seconds a slice": f"{seconds / n_slices:.2f}", "Working MB": f"{working / 1e6:.1f}"}
+
+
+def timing(data_dir: Path) -> None:
+    images = load_images(data_dir, "slices")
+    zoom = [LARGE_MATRIX / size for size in images.values.shape[:2]]
+    large = Images(ndimage.zoom(images.values[:, :, :1], [*zoom, 1, 1], order=1), images.mask, images.acquisition)
+    print(f"One {LARGE_MATRIX} x {LARGE_MATRIX} slice, one coil, six directions, SNR 30; processor time on one core.\n")
+    runs = [(method, r) for method in ("mbjsc", "mb") for r in (2, 4)]
+    print_rows([{"Method": m, "R": r} | time_with_ffts(large.acquire(acceleration=r, snr=30), m) for m, r in runs])
+    print("mbjsc at R = 3 on stacks of one in-vivo slice, read from a file.\n")
+    with tempfile.TemporaryDirectory() as folder:
+        print_rows([time_stack(images, n_slices, Path(folder)) for n_slices in (1, 4, 16)])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("part", choices=["accuracy", "timing"])
+    parser.add_argument("data_dir", type=Path)
+    parser.add_argument("--seeds", type=int, default=3, help="sampling patterns and phases to average (default: 3)")
+    arguments = parser.parse_args()
+    with threadpool_limits(1):
+        if arguments.part == "timing":
+            timing(arguments.data_dir)
+        else:
+            accuracy(arguments.data_dir, arguments.seeds)
+            random_starts(arguments.data_dir)
+
+
+if __name__ == "__main__":
+    main()
