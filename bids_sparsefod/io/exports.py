@@ -8,12 +8,9 @@ import numpy as np
 from bids_sparsefod.io.atomic import atomic_path
 from bids_sparsefod.io.images import save_image, save_masked
 from bids_sparsefod.io.maps import Maps
+from bids_sparsefod.model.dipy_peaks import peaks_and_metrics
 from bids_sparsefod.model.frames import from_world
 from bids_sparsefod.model.scan import unmask
-
-# What DIPY's own peaks_from_model stores for its EuDX tracker.
-_EUDX_ANGLE, _EUDX_TOTAL_WEIGHT = 60.0, 0.5
-_CHUNK = 8192  # fibres compared with the sphere at a time
 
 
 def fibre_vectors(maps: Maps) -> np.ndarray:
@@ -56,20 +53,10 @@ def write_dyads(maps: Maps, stem: str) -> list[Path]:
 
 def write_pam5(maps: Maps, stem: str) -> list[Path]:
     """Write DIPY's peaks file. DIPY tracks along the image's axes, so the directions are in those."""
-    from dipy.data import default_sphere
-    from dipy.direction.peaks import PeaksAndMetrics
     from dipy.io.peaks import save_pam
 
-    directions, sizes = _directions_and_sizes(maps)
-    directions = from_world(directions, maps.affine, "voxel").astype(np.float32)
-    pam = PeaksAndMetrics()
-    pam.affine, pam.sphere = maps.affine, default_sphere
-    pam.peak_dirs = unmask(directions, maps.mask)
-    pam.peak_values = pam.qa = unmask(sizes, maps.mask)
-    pam.peak_indices = np.full(pam.peak_values.shape, -1, np.int32)
-    pam.peak_indices[pam.peak_values > 0] = _nearest_vertices(directions[sizes > 0], default_sphere.vertices)
-    pam.ang_thr, pam.total_weight = _EUDX_ANGLE, _EUDX_TOTAL_WEIGHT
-    pam.B = pam.gfa = None
+    pam = peaks_and_metrics(from_world(fibre_vectors(maps), maps.affine, "voxel"), maps.mask)
+    pam.affine = maps.affine
     path = Path(f"{stem}_peaks.pam5")
     with atomic_path(path) as temporary:
         save_pam(temporary, pam)
@@ -88,8 +75,3 @@ def _directions_and_sizes(maps: Maps) -> tuple[np.ndarray, np.ndarray]:
     vectors = fibre_vectors(maps)
     sizes = np.linalg.norm(vectors, axis=-1)
     return vectors / np.where(sizes > 0, sizes, 1)[..., None], sizes
-
-
-def _nearest_vertices(directions: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    chunks = np.split(directions, range(_CHUNK, len(directions), _CHUNK))
-    return np.concatenate([np.abs(chunk @ vertices.T).argmax(axis=1) for chunk in chunks])

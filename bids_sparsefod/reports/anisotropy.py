@@ -9,6 +9,7 @@ from bids_sparsefod.reports.views import View
 
 _CLOSE_UP_VOXELS = 11
 _MOST_SINGLE_FIBRES = 40
+_DIM = 0.5  # of the slice's mean b=0; in dimmer voxels noise passes for anisotropy
 
 Window = tuple[slice, slice]
 
@@ -18,12 +19,16 @@ class Anisotropy:
 
     def __init__(self, scan: MaskedScan, views: list[View]) -> None:
         self.views = views
-        self._tensors = []
+        self._tensors, self._pooled = [], []
         for view in views:
-            tensors = np.zeros((*view.rows.shape, 6))
-            tensors[view.inside] = fit_tensors(scan.signal[view.rows[view.inside]], scan.acquisition, weighted=False)
-            self._tensors.append(as_matrices(tensors))
-        self._pooled = [_shapes(tensors, view) for tensors, view in zip(self._tensors, views, strict=True)]
+            signal = scan.signal[view.rows[view.inside]]
+            s0 = signal[:, ~scan.acquisition.weighted].mean(axis=1)
+            bright = view.inside.copy()
+            bright[view.inside] = is_bright = s0 >= _DIM * s0.mean()
+            tensors = np.zeros((*view.rows.shape, 3, 3))
+            tensors[bright] = as_matrices(fit_tensors(signal[is_bright], scan.acquisition, weighted=False))
+            self._tensors.append(tensors)
+            self._pooled.append(_shapes(tensors, bright))
 
     def single_fibres(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the (n,) masked rows and (n, 3) world axes of the voxels with the most line-like neighbourhoods."""
@@ -49,11 +54,11 @@ class Anisotropy:
         return max(candidates, key=lambda candidate: candidate[0])[1:]
 
 
-def _shapes(tensors: np.ndarray, view: View) -> tuple[np.ndarray, np.ndarray]:
+def _shapes(tensors: np.ndarray, bright: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the rising eigenvalues, over the trace, and the eigenvectors of the sum over 3 x 3 voxels."""
     padded = np.pad(tensors, [(1, 1), (1, 1), (0, 0), (0, 0)])
     values, vectors = np.linalg.eigh(sliding_window_view(padded, (3, 3), axis=(0, 1)).sum(axis=(-2, -1)))
-    # The mask's rim holds artefacts, and noise there looks anisotropic.
-    support = sliding_window_view(np.pad(view.inside, 1), (3, 3)).mean(axis=(-2, -1))
+    # Edges hold artefacts.
+    support = sliding_window_view(np.pad(bright, 1), (3, 3)).mean(axis=(-2, -1)) * bright
     values = np.maximum(values, 0)
     return values * (support**2 / np.maximum(values.sum(axis=-1), 1e-12))[..., None], vectors

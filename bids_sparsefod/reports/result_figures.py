@@ -20,7 +20,7 @@ _ANATOMY_BRIGHTNESS = 0.38  # Dim enough for blue fibres to stand out.
 _FULL_LENGTH_PERCENTILE = 85
 _GLYPH_SIZE = 1.25  # voxels
 _FEWEST_ENLARGED = 5  # voxels across a close-up
-_TOP_PERCENTILE = 99
+_TOP_PERCENTILE, _HEADROOM = 90, 1.3  # The mask's rim would otherwise take up the whole colour bar.
 _SLIVER = 0.25  # A slice this much thinner than the fullest shows too little to be worth a map.
 
 
@@ -137,7 +137,7 @@ class ResultFigures:
         values = self._images[param]
         planes = {view: view.take(values if values.ndim == 1 else values[:, 0]) * style.scale for view in self._views}
         shown = np.concatenate([plane[view.inside] for view, plane in planes.items()])
-        top = style.top or max(round_ticks([0, np.percentile(shown, _TOP_PERCENTILE)]))
+        top = style.top or max(round_ticks([0, _HEADROOM * np.percentile(shown, _TOP_PERCENTILE)]))
         panels = self._panels(lambda view: colours.ramp(planes[view] / top, style.stops))
         bar = ColourBar(style.stops, "0", f"{top:g}{style.units}")
         return Figure(style.title, style.caption, panels, self._map_width, colour_bar=bar)
