@@ -4,8 +4,9 @@ The names in ``__all__`` are the public ones, and docs/api.md describes them. Ea
 importing the package, and with it ``--help``, stays instant.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from bids_sparsefod._lazy import lazy_getattr
 
 if TYPE_CHECKING:
     from bids_sparsefod.errors import SparseFODError as SparseFODError
@@ -40,12 +41,7 @@ _MODULES = {
     "subsample": "evaluation.dipy_style",
 }
 __all__ = list(_MODULES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+__getattr__ = lazy_getattr(__name__, _MODULES)
 
 
 def __dir__() -> list[str]:

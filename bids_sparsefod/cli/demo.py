@@ -31,8 +31,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     dataset, results = arguments.output_dir / "input", arguments.output_dir / "results"
     truth = write_demo_dataset(dataset).peaks
-    # Both images are tissue from edge to edge, so there is no brain to cut out.
-    command = [str(dataset), str(results), "participant", "--mask", "none", "-d", str(dataset / TRUTH_FOLDER)]
+    command = [str(dataset), str(results), "participant", "--derivatives", str(dataset / TRUTH_FOLDER)]
     print(f"Running: bids-sparsefod {shlex.join(command)}", flush=True)
     if code := app.main(command):
         return code

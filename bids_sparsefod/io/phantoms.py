@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.evaluation.phantom import MERGE_DEGREES, SMALLEST_FIBRE, Label, Phantom
@@ -100,7 +102,7 @@ def _write_truth(phantom: Phantom, folder: Path, stem: str) -> tuple[Path, Path]
         f"True fibres, each as long as its share of the b=0 signal. Bundles under {MERGE_DEGREES:g} degrees apart "
         f"are one fibre, and a fibre under {SMALLEST_FIBRE:g} is left out."
     )
-    images: dict[str, tuple[Any, dict[str, Any]]] = {
+    images: dict[str, tuple[np.ndarray, dict[str, Any]]] = {
         "peaks": (
             phantom.peaks.reshape(len(phantom.peaks), -1),
             {"Description": peaks_rule, "OrientationEncoding": VECTOR_ENCODING},
@@ -119,5 +121,10 @@ def _write_truth(phantom: Phantom, folder: Path, stem: str) -> tuple[Path, Path]
         name = f"{stem}_model-truth_param-{param}_dwimap"
         paths[param] = save_masked(values, phantom.mask, phantom.affine, folder / f"{name}.nii.gz")
         write_json(sidecar, folder / f"{name}.json")
-    write_json({"Type": "Brain"}, folder / f"{stem}_desc-brain_mask.json")
-    return paths["peaks"], save_image(phantom.mask, phantom.affine, folder / f"{stem}_desc-brain_mask.nii.gz")
+    return paths["peaks"], write_reference_mask(phantom.mask, phantom.affine, folder / stem)
+
+
+def write_reference_mask(mask: np.ndarray, affine: np.ndarray, prefix: Path) -> Path:
+    """Write a mask under the name by which ``--derivatives`` finds it."""
+    write_json({"Type": "Brain"}, f"{prefix}_desc-brain_mask.json")
+    return save_image(mask, affine, f"{prefix}_desc-brain_mask.nii.gz")

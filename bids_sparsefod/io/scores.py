@@ -138,7 +138,7 @@ def _load_peaks(path: Path, grid: Grid | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _reference_voxels(peaks: np.ndarray, path: Path, mask: np.ndarray | None) -> np.ndarray:
-    inside = peaks.any(axis=(3, 4)) & (True if mask is None else mask)
+    inside: np.ndarray = np.logical_and(peaks.any(axis=(3, 4)), True if mask is None else mask)
     if not inside.any():
         where = "" if mask is None else " inside the mask"
         raise BadDataError(f"{path} has no peak{where}, so there is nothing to score. Give a reference with fibres.")

@@ -120,19 +120,19 @@ class SparseFODFit:
     @cached_property
     def peaks(self) -> np.ndarray:
         """(..., 5, 3) fibres, longest first, each as long as its volume fraction; zeros where absent."""
-        return unmask(self._result.peaks, self.mask)
+        return self._on_grid(self._result.peaks)
 
     @cached_property
     def fractions(self) -> np.ndarray | None:
         """(..., 3) fibre, grey-matter-like and free-water fractions. None for a signal method."""
         fibres = self._result.fibres
-        return None if fibres is None else unmask(fibres.fractions, self.mask)
+        return None if fibres is None else self._on_grid(fibres.fractions)
 
     @cached_property
     def uncertainty(self) -> np.ndarray | None:
         """(..., 5) half-angle in degrees of each peak's 90% cone. None if the method gives none."""
         fibres = self._result.fibres
-        return None if fibres is None or fibres.uncertainty is None else unmask(fibres.uncertainty, self.mask)
+        return None if fibres is None or fibres.uncertainty is None else self._on_grid(fibres.uncertainty)
 
     @cached_property
     def shm_coeff(self) -> np.ndarray:
@@ -142,11 +142,11 @@ class SparseFODFit:
         """
         from dipy.reconst.shm import convert_sh_descoteaux_tournier
 
-        return unmask(convert_sh_descoteaux_tournier(self._result.harmonics), self.mask)
+        return self._on_grid(convert_sh_descoteaux_tournier(self._result.harmonics))
 
     @cached_property
     def pam(self) -> Any:
-        """The peaks as DIPY's ``PeaksAndMetrics``, for ``eudx_tracking`` and ``LocalTracking``."""
+        """The peaks as DIPY's ``PeaksAndMetrics``, for its EuDX tracker."""
         return peaks_and_metrics(self._result.peaks, self.mask)
 
     @property
@@ -163,13 +163,17 @@ class SparseFODFit:
         """Return the (..., n_vertices) values of ``shm_coeff`` on a DIPY sphere, with negative ripples set to zero."""
         harmonics = self._result.harmonics
         basis = sh_basis(sphere.vertices, harmonic_degree(harmonics.shape[1])).astype(np.float32)
-        return unmask(np.maximum(harmonics @ basis.T, 0), self.mask)
+        return self._on_grid(np.maximum(harmonics @ basis.T, 0))
 
     def predict(self, gtab: Any = None, S0: float | np.ndarray | None = None) -> np.ndarray:
         """Return the (..., n_volumes) noise-free signal, by default for the model's ``gtab`` and the data's own b=0."""
         signal = self._result.predict(from_gtab(self.model.gtab if gtab is None else gtab))
         signal *= (self._s0 if S0 is None else np.broadcast_to(S0, self.mask.shape)[self.mask])[:, None]
-        return unmask(signal, self.mask)
+        return self._on_grid(signal)
+
+    def _on_grid(self, values: np.ndarray) -> np.ndarray:
+        """DIPY's compiled peak finder and stopping criteria take nothing but float64."""
+        return unmask(values.astype(float), self.mask)
 
 
 def _frame_warning(scan: MaskedScan) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from bids_sparsefod import read_kspace
 from bids_sparsefod.cli.tools import main
 from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.phantom import make_phantom
@@ -66,6 +67,13 @@ def test_mrtrix_finds_the_true_fibres_in_the_files(tmp_path, require, handedness
         subprocess.run([require(program), *arguments, "-quiet", "-nthreads", "0"], cwd=tmp_path, check=True)
     found, true = (nib.load(path).get_fdata()[..., None, :] for path in (tmp_path / "vector.nii", files.peaks))
     assert score_peaks(found, true).summary()["nearest"] < 1
+
+
+def test_kspace_is_made_from_a_phantom(tmp_path):
+    assert simulate(tmp_path / "images", "--directions", 6) == 0
+    assert main(["simulate", str(tmp_path / "raw"), "--kspace", str(tmp_path / "images"), "--coils", "2"]) == 0
+    kspace = read_kspace(tmp_path / f"raw/sourcedata/{STEM}_dwi.h5")
+    assert (tuple(kspace.shape), kspace.n_coils) == ((10, 12, 4), 2)
 
 
 def test_other_data_are_never_replaced(tmp_path, capsys):
