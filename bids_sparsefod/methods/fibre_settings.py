@@ -122,7 +122,7 @@ class BPSettings:
 class MPSettings:
     """When the pursuit gives up on reaching the noise level."""
 
-    max_steps: int = setting(5000, "most greedy steps in a voxel", parse=int)
+    max_steps: int = setting(20_000, "most greedy steps in a voxel", parse=int)
 
     def __post_init__(self) -> None:
         _check_count(self, "max_steps")
