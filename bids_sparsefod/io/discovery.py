@@ -111,7 +111,7 @@ class _Search:
         part = name.entities.get("part", "mag")
         if part != "mag" and not (part == "real" and "real" in self.filters.get("part", ())):
             reason = "only magnitude images are fitted"
-        elif name.entities.get("sub") is None or not self._in_its_folder(name):
+        elif not self._in_its_folder(name):
             reason = "its subject and session are not those of its folder"
         elif self.validate and not _BIDS_NAME.fullmatch(name.path.name):
             reason = "its name is not made of key-value pairs; rename it or pass --skip-bids-validation"
@@ -168,9 +168,9 @@ def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str) -> ScanFiles
     dwi, bval, bvec = map(absolute, (dwi, bval, bvec))
     name = Name.of(dwi)
     subject_folder = next((folder for folder in dwi.parents[1:3] if folder.name.startswith("sub-")), None)
-    # A .bvec from elsewhere was not written by this dataset's pipeline.
     dataset = open_dataset(subject_folder.parent, validate=False) if subject_folder else None
     stem = re.sub(r"\.nii(\.gz)?$", "", dwi.name)
+    # A .bvec from elsewhere was not written by this dataset's pipeline.
     from_qsiprep = dataset is not None and dataset.from_qsiprep and bvec == dwi.with_name(f"{stem}.bvec")
     world_table = bvec.with_suffix(".b")
     series = Series(str(dwi), str(bval), str(bvec), str(world_table) if world_table.is_file() else None)

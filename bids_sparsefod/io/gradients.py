@@ -21,7 +21,7 @@ _SAME_VECTOR = 0.02
 
 @dataclass(frozen=True, eq=False)
 class StoredTable:
-    """A series' unchecked (n,) b-values and (n, 3) world vectors, with the files and convention that they came from."""
+    """A series' unchecked (n,) b-values and (n, 3) world vectors, the files read, and its .bvec's convention."""
 
     bvals: np.ndarray
     vectors: np.ndarray
@@ -50,12 +50,14 @@ def read_table(
     def stored(convention: str) -> StoredTable:
         return _read_pair(series, affine, convention, n_volumes)
 
+    usual = "voxel" if from_qsiprep else "bids"
     if settings.bvec_convention != "auto":
         table = stored(settings.bvec_convention)
     elif series.world_table is None:
-        table = stored("voxel" if from_qsiprep else "bids")
+        table = stored(usual)
     elif from_qsiprep or not (series.bval and series.bvec):
-        table = _read_world_table(series.world_table, series.image, n_volumes)
+        world = _read_world_table(series.world_table, series.image, n_volumes)
+        table = replace(world, convention=usual)
     else:
         table = _arbitrate(series.world_table, stored("bids"), stored("voxel"))
     if not settings.bvec_fix:

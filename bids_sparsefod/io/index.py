@@ -8,6 +8,9 @@ import json
 import re
 import secrets
 import shutil
+import sqlite3
+import tempfile
+import weakref
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,7 @@ from bids_sparsefod.io.names import IMAGE_EXTENSIONS
 from bids_sparsefod.io.text import read_json
 
 _FORMAT_VERSION = 1
+_DATABASE_FILE = "layout_index.sqlite"
 # From the key in a file name to the name that pybids and filter files use.
 _ENTITIES = {
     "sub": "subject",
@@ -84,26 +88,26 @@ class SubjectIndex:
     def _open_shared(self, database_dir: Path) -> Any:
         from sqlalchemy.exc import SQLAlchemyError
 
-        database = database_dir / f"{self.folder.name}_{self._digest()}"
+        digest = self._digest()
+        database = database_dir / f"{self.folder.name}_{digest}"
         try:
-            if not database.exists():
-                self._publish(database)
-            return self._open(database)
-        except (OSError, SQLAlchemyError) as error:
+            if (database / _DATABASE_FILE).exists():
+                return self._open_copy(database)
+            layout = self._open(None)
+            if self._digest() == digest:  # No file came or went meanwhile.
+                _publish(layout, database)
+            return layout
+        except (OSError, sqlite3.Error, SQLAlchemyError) as error:
             cause = getattr(error, "strerror", None) or getattr(error, "orig", error)
             self.notes.append(f"The index in {database_dir} cannot be used ({cause}), so files were indexed in memory.")
             return self._open(None)
 
-    def _publish(self, database: Path) -> None:
-        draft = database.with_name(f".partial-{secrets.token_hex(8)}")
-        try:
-            self._open(None).save(draft, replace_connection=False)
-            draft.rename(database)
-        except OSError:
-            if not database.exists():  # Otherwise another job was faster, with the same content.
-                raise
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
+    def _open_copy(self, database: Path) -> Any:
+        """Open a private copy, since SQLite's locks are unreliable on the network file systems that jobs share."""
+        private = tempfile.mkdtemp(prefix="sparsefod-index-")
+        weakref.finalize(self, shutil.rmtree, private, ignore_errors=True)
+        shutil.copyfile(database / _DATABASE_FILE, Path(private, _DATABASE_FILE))
+        return self._open(Path(private))
 
     def _digest(self) -> str:
         import bids
@@ -111,6 +115,18 @@ class SubjectIndex:
         names = sorted(str(path) for folder in dwi_folders(self.folder) for path in folder.iterdir())
         content = json.dumps([_FORMAT_VERSION, bids.__version__, _configuration(), str(self.folder), names])
         return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+
+def _publish(layout: Any, database: Path) -> None:
+    draft = database.with_name(f".partial-{secrets.token_hex(8)}")
+    try:
+        layout.save(draft, replace_connection=False)
+        draft.rename(database)
+    except OSError:
+        if not database.exists():  # Otherwise another job was faster, with the same content.
+            raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 def dwi_folders(subject_folder: Path) -> list[Path]:
@@ -137,7 +153,17 @@ def read_filters(path: Path | str) -> dict[str, Any]:
             filters[name] = [_query_value(path, name, item) for item in (value if isinstance(value, list) else [value])]
         else:
             raise UsageError(f'{path} filters on "{key}", which is not an entity. Use {", ".join(_ENTITIES.values())}.')
+    if filters.get("regex_search"):
+        _check_patterns(path, filters)
     return filters
+
+
+def _check_patterns(path: Path | str, filters: dict[str, Any]) -> None:
+    for pattern in (item for items in filters.values() if isinstance(items, list) for item in items):
+        try:
+            re.compile(pattern if isinstance(pattern, str) else "")
+        except re.error as error:
+            raise UsageError(f'{path} has "{pattern}", which is not a regular expression: {error}.') from error
 
 
 def _query_value(path: Path | str, name: str, value: Any) -> Any:

@@ -144,7 +144,8 @@ def _read_header(path: Path) -> Any:
 
 def _choose_affine(path: Path, header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     """Take the sform, else the qform, as nibabel and MRtrix3 do."""
-    affine = header.get_best_affine()
+    with np.errstate(invalid="ignore"):
+        affine = header.get_best_affine()
     if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3], rtol=1e-6) < 3:
         raise BadDataError(
             f"{path} has an affine that is singular or not finite. Restore its header, or convert again."

@@ -16,7 +16,7 @@ from bids_sparsefod.io.masks import load_mask
 from bids_sparsefod.io.nifti import Grid, ImageFile, open_image
 from bids_sparsefod.io.sources import GradientSettings, ScanFiles
 from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.coherence import likely_fix
+from bids_sparsefod.model.coherence import likely_fixes
 from bids_sparsefod.model.frames import bvec_frame
 from bids_sparsefod.model.mask import automatic_mask
 from bids_sparsefod.model.scan import MaskedScan
@@ -175,6 +175,10 @@ class _RunningMean:
         self._sum += volume if finite.all() else np.where(finite, volume, 0)
         self._count += finite
 
+    def gaps(self) -> np.ndarray:
+        """Return the voxels that lacked a finite value in some volume."""
+        return (self._count < self._count.max()).reshape(self._shape, order="F")
+
     def image(self) -> np.ndarray:
         return (self._sum / np.maximum(self._count, 1)).astype(np.float32).reshape(self._shape, order="F")
 
@@ -188,8 +192,10 @@ def load_scan(checked: CheckedScan, mask: np.ndarray | None = None) -> LoadedSca
         scan, voxel_warnings = clean_scan(signal, mask, checked.grid.affine, checked.acquisition)
     except BadDataError as error:
         raise BadDataError(f"{checked.files.images[0]}: {error}") from error
+    if n_outside := np.count_nonzero(b0.gaps() & ~mask):
+        voxel_warnings += (f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask.",)
     warnings = checked.warnings + gain_warnings + voxel_warnings + _axis_warning(checked, scan)
-    return LoadedScan(scan, b0, warnings, checked.estimates | {"MaskVoxels": len(scan)})
+    return LoadedScan(scan, b0.image(), warnings, checked.estimates | {"MaskVoxels": len(scan)})
 
 
 def _used_volumes(checked: CheckedScan) -> Iterator[np.ndarray]:
@@ -200,7 +206,7 @@ def _used_volumes(checked: CheckedScan) -> Iterator[np.ndarray]:
             yield volume.ravel(order="F")
 
 
-def _gather(checked: CheckedScan, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gather(checked: CheckedScan, mask: np.ndarray) -> tuple[np.ndarray, _RunningMean]:
     """Return the (n_voxels, n_volumes) signal inside the mask and the whole mean b=0 image, in one pass."""
     positions, weighted = file_positions(mask), checked.acquisition.weighted
     signal = np.empty((len(positions), len(weighted)), np.float32)
@@ -213,7 +219,7 @@ def _gather(checked: CheckedScan, mask: np.ndarray) -> tuple[np.ndarray, np.ndar
         batch[row] = volume[positions]
         if row == _BATCH - 1 or index == len(weighted) - 1:
             signal[:, index - row : index + 1] = batch[: row + 1].T
-    return signal, b0.image()
+    return signal, b0
 
 
 def _match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
@@ -238,12 +244,14 @@ def _match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
 
 def _axis_warning(checked: CheckedScan, scan: MaskedScan) -> tuple[str, ...]:
     applied = checked.settings.bvec_fix
-    fix = likely_fix(scan, bvec_frame(scan.affine, checked.convention), applied)
-    if fix is None:
+    fixes = likely_fixes(scan, bvec_frame(scan.affine, checked.convention), applied)
+    if not fixes:
         return ()
+    fix, *rivals = fixes
+    doubt = f" This scan cannot tell that fix from {' or '.join(rivals)}." if rivals else ""
     fault = "swapped" if "swap" in (fix or applied) else "flipped"
     change, remedy = (f"after {fix}", f"with --bvec-fix {fix}") if fix else (f"without {applied}", "without --bvec-fix")
     return (
         f"The gradient table seems to have a {fault} axis: fibres are clearly more coherent {change}. Nothing was "
-        f"changed, so the orientations are probably wrong. Check them, and rerun {remedy} to correct them.",
+        f"changed, so the orientations are probably wrong. Check them, and rerun {remedy} to correct them.{doubt}",
     )

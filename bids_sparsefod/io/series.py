@@ -47,8 +47,8 @@ def describe(image: Name, root: Path, listings: Listings) -> Found:
         if len(names) > 1 and _rank(names[-1]) == _rank(names[-2]):
             fault = f"Both {names[-2].path} and {names[-1].path} apply to {image.path}. Rename or remove one."
     bval, bvec, world_table = gradients
-    if bvec and world_table and world_table.with_suffix(".bvec") != bvec:
-        world_table = None  # It describes some other .bvec.
+    if bvec and world_table and (world_table.with_suffix(".bvec") != bvec or not world_table.is_file()):
+        world_table = None  # It describes some other .bvec, or has not been fetched.
     metadata: dict[str, Any] = {}
     warnings = []
     for sidecar in listings.inherited(image, root, ".json"):

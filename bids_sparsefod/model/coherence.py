@@ -16,36 +16,47 @@ from bids_sparsefod.model.tensor import anisotropic_part, fit_tensors, inner_pro
 _SEED_SHARE = 0.3  # The most anisotropic voxels.
 _MOST_SEEDS = 5000
 _FEWEST_SEEDS = 100
+_INCOHERENT_SHARE = 0.25  # Of all seeds.
 _STEP = 2.0  # voxels
 _STEP_AXES = 100
 _BLOCK = 4  # voxels along an edge. Seeds this close are not independent evidence.
 _CONVINCING = 4.5  # standard errors
 _TIED = 2.0  # standard errors
-_LEAST_GAIN = 0.08  # The share of the mismatch between neighbours that a fix must remove.
+_SLIGHT_MISMATCH = 0.1  # That of 15 degrees. Fibres that are already this coherent need no fix.
+_LEAST_GAIN = 0.05  # The share of the mismatch between neighbours that a fix must remove.
 
 
-def likely_fix(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> str | None:
-    """Return the steps, such as ``"flip-y"``, that would make the fibres clearly more coherent, or None.
+def likely_fix(scan: MaskedScan, frame: np.ndarray) -> str | None:
+    """Return the best of :func:`likely_fixes`, if there is one."""
+    return next(iter(likely_fixes(scan, frame)), None)
+
+
+def likely_fixes(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> list[str]:
+    """Return the simplest fixes, such as ``"flip-y"``, that would make the fibres clearly more coherent; best first.
+
+    There is more than one if the scan cannot tell them apart: within an axial slice, flipping x looks like flipping y.
 
     Parameters
     ----------
     frame : (3, 3) array
         Turns the gradient file's axes, in which the steps are named, into world axes.
     applied : str
-        Steps that the scan's table has already been given. The result replaces them, and is empty if none are needed.
+        Steps that the scan's table has already been given. A fix replaces them, and is "" if they did harm.
     """
     seeds = _Seeds.of(scan)
     in_file_axes = seeds.fibres @ np.linalg.inv(frame @ fix_matrix(applied)).T
     present = seeds.steps_along(seeds.fibres)
+    if seeds.are_coherent(present):
+        return []
     steps = {fix: seeds.steps_along(in_file_axes @ (frame @ fix_matrix(fix)).T) for fix in FIXES}
     results = {fix: seeds.compare(present, steps[fix]) for fix in FIXES}
     convincing = [fix for fix, (gain, score) in results.items() if gain > _LEAST_GAIN and score > _CONVINCING]
     if not convincing:
-        return None
+        return []
     best = max(convincing, key=lambda fix: results[fix][0])
-    # A thin slab cannot tell some fixes apart, and the one with fewer steps is the likelier mistake.
     tied = [fix for fix in convincing if seeds.compare(steps[fix], steps[best])[1] < _TIED]
-    return min(tied, key=lambda fix: (fix.count("-"), -results[fix][0]))
+    fewest_steps = min(fix.count("-") for fix in tied)
+    return sorted((fix for fix in tied if fix.count("-") == fewest_steps), key=lambda fix: -results[fix][0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +70,9 @@ class _Seeds:
     blocks : (n_seeds,) int array
     step_axes : (n_steps, 3) array
         Unit world vectors.
-    mismatch : (n_seeds, n_steps, 2) array
-        One less the correlation of the tensors' shapes, a step ahead and a step behind; NaN outside the mask.
+    mismatch : (n_seeds, n_steps) array
+        One less the correlation of the seed's shape with the sum of those a step ahead and a step behind, in which a
+        bundle's curvature cancels. NaN if either is outside the mask.
     usual : (n_steps,) array
         Each step's mean mismatch. It belongs to the grid and not to the fibres: thick slices differ more than
         neighbours within a slice do, and a phantom may be the same in every slice.
@@ -74,26 +86,30 @@ class _Seeds:
 
     @classmethod
     def of(cls, scan: MaskedScan) -> "_Seeds":
-        shapes = anisotropic_part(fit_tensors(scan.signal, scan.acquisition, weighted=False))
-        size = np.sqrt(inner_product(shapes, shapes))
-        shapes /= np.maximum(size, np.finfo(float).tiny)[:, None]
+        shapes, size = _unit(anisotropic_part(fit_tensors(scan.signal, scan.acquisition, weighted=False)))
         seeds = _most_anisotropic(scan, size)
         positions = np.argwhere(scan.mask)[seeds]
         offsets, step_axes = _steps(scan.affine)
         rows = np.full(np.add(scan.mask.shape, 2), -1, np.int32)
         rows[1:-1, 1:-1, 1:-1][scan.mask] = np.arange(len(scan))
-        own = shapes[seeds, None]
-        mismatch = np.empty((len(seeds), len(offsets), 2))
+        own = shapes[seeds]
+        mismatch = np.empty((len(seeds), len(offsets)))
         for step, offset in enumerate(offsets):
             found = rows.ravel()[np.ravel_multi_index((positions + 1 + [[offset], [-offset]]).T, rows.shape, "clip")]
-            mismatch[:, step] = np.where(found >= 0, 1 - inner_product(shapes[found], own), np.nan)
-        usual = np.nansum(mismatch, axis=(0, 2)) / np.maximum(np.isfinite(mismatch).sum(axis=(0, 2)), 1)
+            around = _unit(shapes[found[:, 0]] + shapes[found[:, 1]])[0]
+            mismatch[:, step] = np.where(found.min(axis=1) >= 0, 1 - inner_product(around, own), np.nan)
+        usual = np.nansum(mismatch, axis=0) / np.maximum(np.isfinite(mismatch).sum(axis=0), 1)
         blocks = np.ravel_multi_index((positions // _BLOCK).T, scan.mask.shape)
-        return cls(principal_direction(shapes[seeds]), np.unique_inverse(blocks)[1], step_axes, mismatch, usual)
+        return cls(principal_direction(own), np.unique_inverse(blocks)[1], step_axes, mismatch, usual)
 
     def steps_along(self, directions: np.ndarray) -> np.ndarray:
         """Return the step that is nearest to each seed's world direction."""
         return np.abs(directions @ self.step_axes.T).argmax(axis=1)
+
+    def are_coherent(self, steps: np.ndarray) -> bool:
+        """Whether few seeds leave anything to explain, such as those at the centre of a phantom's rings."""
+        mismatch = self.mismatch[np.arange(len(steps)), steps]
+        return bool(np.sum(mismatch > _SLIGHT_MISMATCH) < _INCOHERENT_SHARE * np.isfinite(mismatch).sum())
 
     def compare(self, present: np.ndarray, other: np.ndarray) -> tuple[float, float]:
         """Return the share of the mismatch that other steps remove, and that share in standard errors.
@@ -102,12 +118,18 @@ class _Seeds:
         """
         seeds = np.arange(len(present))
         before = self.mismatch[seeds, present]
-        removed = before - self.mismatch[seeds, other] - (self.usual[present] - self.usual[other])[:, None]
+        removed = before - self.mismatch[seeds, other] - (self.usual[present] - self.usual[other])
         both = np.isfinite(removed)
-        by_block = np.bincount(self.blocks, np.nansum(removed, axis=1))
-        if np.count_nonzero(both.any(axis=1)) < _FEWEST_SEEDS or by_block.sum() <= 0 or before[both].sum() <= 0:
+        by_block = np.bincount(self.blocks, np.nan_to_num(removed))
+        if np.count_nonzero(both) < _FEWEST_SEEDS or by_block.sum() <= 0:
             return 0.0, 0.0
-        return by_block.sum() / before[both].sum(), by_block.sum() / np.linalg.norm(by_block)
+        return by_block.sum() / np.sum(before[both] + _SLIGHT_MISMATCH), by_block.sum() / np.linalg.norm(by_block)
+
+
+def _unit(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return tensors scaled to unit norm, and their norms."""
+    norms = np.sqrt(inner_product(tensors, tensors))
+    return tensors / np.maximum(norms, np.finfo(float).tiny)[:, None], norms
 
 
 def _most_anisotropic(scan: MaskedScan, anisotropy: np.ndarray) -> np.ndarray:

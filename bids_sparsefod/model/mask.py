@@ -8,19 +8,21 @@ import numpy as np
 
 _DARK = 0.2  # Of tissue's b=0 signal: bone, air and ghosts are below it.
 _DIM = 0.3  # Of tissue's weighted signal: muscle, fluid and the eyes are below it.
+_NEVER_DIM = 0.7  # However high the noise floor lifts that limit.
 _LIKE_TISSUE = 0.2  # Of a cube of intensities, so it admits tissue at 0.6 of the brightest parts.
 _UNATTENUATED = 1.3  # Noise is about as bright at b=0 as at any other b-value.
 _NOISE_PEAK, _SMOOTHED_NOISE_PEAK = 2.5, 1.3  # Times its mean: what most Rayleigh noise stays below.
 _LEAST_BACKGROUND = 0.1  # Of the voxels that have a signal.
 _BRIDGE = 0.12  # Of the depth of the object's deepest point: what is thinner than twice this is not brain.
 _SMALLEST_PIECE = 0.05  # Of the largest piece.
-_LARGEST_HOLE = 0.01  # Of the brain. A larger dark region is a gap in a phantom, not an iron-rich nucleus.
+_LARGEST_HOLE = 0.02  # Of the brain. A larger dark region is a gap in a phantom, not an iron-rich nucleus.
 
 
 def automatic_mask(b0: np.ndarray, weighted_mean: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """Return the (x, y, z) bool mask of the brain or phantom, given the mean unweighted and weighted images.
 
-    An image with no background, such as a crop or a skull-stripped scan, keeps every voxel that has a signal.
+    An image with no background, such as a crop or a skull-stripped scan, is kept whole. Stray voxels with no signal are
+    not cut out here, so that they are counted and reported when the scan is loaded.
     """
     valid = np.isfinite(b0) & np.isfinite(weighted_mean) & (b0 > 0)
     if not valid.any():
@@ -28,11 +30,14 @@ def automatic_mask(b0: np.ndarray, weighted_mean: np.ndarray, affine: np.ndarray
     b0, weighted_mean = (np.where(valid, np.maximum(image, 0), 0).astype(float) for image in (b0, weighted_mean))
     tissue_b0, tissue_weighted = _tissue_levels(b0[valid], weighted_mean[valid])
     noise = valid & (b0 < tissue_b0 / 2) & (b0 < _UNATTENUATED * weighted_mean)
-    if np.mean((noise | (b0 < _DARK * tissue_b0))[valid]) < _LEAST_BACKGROUND:
-        return valid
+    background = noise | (valid & (b0 < _DARK * tissue_b0))
+    if background[valid].mean() < _LEAST_BACKGROUND:
+        return np.ones_like(valid) if valid.mean() > 1 - _LEAST_BACKGROUND else _with_small_holes(valid)
 
-    bright = _above_background(b0, tissue_b0, np.median(weighted_mean[noise]) if noise.any() else 0.0)
-    tissue = bright & (weighted_mean >= _DIM * tissue_weighted)
+    floor = float(np.median(weighted_mean[background]))
+    bright = _above_background(b0, tissue_b0, floor)
+    dim = min(np.hypot(_DIM * tissue_weighted, floor), _NEVER_DIM * tissue_weighted)
+    tissue = bright & (weighted_mean >= dim)
     # An empty slice is a gap in the data and not an edge of the brain.
     filled = np.ix_(*(valid.any(axis=others) for others in ((1, 2), (0, 2), (0, 1))))
     mask = np.zeros(valid.shape, bool)
@@ -81,7 +86,10 @@ def _outline(tissue: np.ndarray, bright: np.ndarray, spacing: np.ndarray) -> np.
     core = _large_pieces(inside > radius)
     distance = depth(~core)
     brain = (tissue & (distance <= 2 * radius)) | (bright & (distance <= 1.5 * radius))
-    brain = _large_pieces(brain | (_fill_slices(brain) & bright))
+    return _with_small_holes(_large_pieces(brain | (_fill_slices(brain) & bright)))
+
+
+def _with_small_holes(brain: np.ndarray) -> np.ndarray:
     holes = _fill_slices(brain) & ~brain
     return brain | (holes & (_piece_sizes(holes) <= _LARGEST_HOLE * brain.sum()))
 
