@@ -112,7 +112,7 @@ def _run(graph: Workflow, started: Sequence[Run], execution: Execution) -> list[
     except Exception as error:
         raise_if_stopped()
         logger.debug("The graph failed.", exc_info=True)
-        failure = explain(error)
+        failure = explain(error.__cause__ or error)  # After several failures Nipype raises a count.
     if failure is None:
         crashes.rmdir()
         if execution.plugin.only_submits:
@@ -136,7 +136,8 @@ def _after_failure(job: Job, method: str, errors: dict[str, SparseFODError], fai
 
 def _write_graph(job: Job, workflow: Workflow) -> None:
     """Write a scan's graph in Graphviz's language, and as a picture if Graphviz is there."""
-    path = records_folder(job.options.output_dir, job.destination.subject) / f"{job.source.name}_graph.dot"
+    kind = "_kspace" if isinstance(job.scan, Path) else ""
+    path = records_folder(job.options.output_dir, job.destination.subject) / f"{job.destination.stem}{kind}_graph.dot"
     with atomic_path(path) as temporary:
         workflow.write_hierarchical_dotfile(str(temporary), colored=True)
     if dot := shutil.which("dot"):

@@ -50,7 +50,7 @@ def read_crashes(folder: Path) -> dict[str, SparseFODError]:
     crashes = {}
     for path in sorted(folder.iterdir()):
         heading, _, rest = path.read_text(errors="replace").partition("\n")
-        if "Traceback" in rest:  # A full disk leaves empty files.
+        if _EXCEPTION_LINE.search(rest):  # A full disk leaves empty files.
             crashes[heading.removeprefix("Node: ")] = explain_traceback(_CRASH_POSTSCRIPT.split(rest)[0])
     return crashes
 

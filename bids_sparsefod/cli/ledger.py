@@ -25,7 +25,7 @@ class Outcome:
 
 
 def digest_inputs(job: Job) -> str:
-    """Return a digest of the content of every file that is read, and of all that decides how it is read."""
+    """Return a digest of the version, of the content of every file that is read, and of how it is to be read."""
     options = job.options
     if isinstance(job.scan, Path):
         from bids_sparsefod.io.kspace_volumes import gradient_files
@@ -37,7 +37,7 @@ def digest_inputs(job: Job) -> str:
         paths += [job.scan.mask] if job.scan.mask and options.mask == "auto" else []
         facts = [job.scan.from_qsiprep, job.scan.preprocessed, len(job.scan.warnings)]
     mask = digest_file(options.mask_file) if options.mask_file else options.mask
-    return digest_values([digest_file(path) for path in paths], facts, mask, options.gradients)
+    return digest_values(__version__, [digest_file(path) for path in paths], facts, mask, options.gradients)
 
 
 def blank_record(job: Job, method: str) -> Record:
@@ -64,6 +64,8 @@ def start(job: Job, method: str, input_digest: str, *, force: bool) -> Record | 
             return None
         # The fit will be the same, so exports and scores that this run does not ask for remain true.
         record = replace(record, extras=earlier.extras | record.extras, outputs=earlier.outputs)
+    if earlier and earlier.status == "started":
+        job.destination.remove_partial_files(method)
     write_record(replace(record, outputs=earlier.outputs if earlier else {}), output_dir)
     return record
 
@@ -87,11 +89,11 @@ def fail(job: Job, method: str, error: SparseFODError) -> Outcome:
 def _fingerprint(job: Job, method: str, input_digest: str) -> str:
     options = job.options
     if method == RESPONSE_ONLY:
-        return digest_values(__version__, input_digest, options.response)
+        return digest_values(input_digest, options.response)
     row, settings = choose_method(method, options.methods[method])
     target = options.resample_to if row.family == "signal" else None
     target_digest = digest_file(target) if isinstance(target, Path) else target
-    return digest_values(__version__, input_digest, options.response, settings, target_digest)
+    return digest_values(input_digest, options.response, settings, target_digest)
 
 
 def _extras(job: Job, method: str) -> dict[str, Any]:

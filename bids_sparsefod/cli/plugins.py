@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 import subprocess
+import traceback
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -96,7 +97,10 @@ class _WatchfulMultiProcPlugin(plugins.MultiProcPlugin):
 
     def _get_result(self, taskid: int) -> Any:
         future = self._task_obj[taskid]
-        return future.result() if future.done() else None
+        if not future.done():
+            return None
+        error = future.exception()
+        return {"result": None, "traceback": traceback.format_exception(error)} if error else future.result()
 
 
 def run_graph(workflow: Workflow, plugin: Plugin, resources: Resources, verbosity: int) -> None:

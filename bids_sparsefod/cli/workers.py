@@ -1,5 +1,6 @@
 """Worker processes that never outlive the command, and never leave it waiting."""
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -20,6 +21,7 @@ def worker_pool(size: int, verbosity: int) -> Iterator[ProcessPoolExecutor]:
     context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(size, context, initializer=_start_worker, initargs=(verbosity,))
+    gc.freeze()  # Spares the imported objects every later collection, and MultiProc collects at each poll.
     try:
         yield pool
     except BaseException:
@@ -28,6 +30,7 @@ def worker_pool(size: int, verbosity: int) -> Iterator[ProcessPoolExecutor]:
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+        gc.unfreeze()
 
 
 def _start_worker(verbosity: int) -> None:

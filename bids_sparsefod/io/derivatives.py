@@ -57,7 +57,7 @@ def write_mask(mask: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any], de
         "Input": sidecar["Input"],
     }
     return [
-        write_json(keys, destination.described_path("brain", "mask.json")),
+        write_json(keys | _grid_keys(sidecar, destination), destination.described_path("brain", "mask.json")),
         save_image(mask, affine, destination.described_path("brain", "mask.nii.gz")),
     ]
 
@@ -69,5 +69,11 @@ def write_recovered(scan: MaskedScan, method: str, sidecar: dict[str, Any], dest
     )
     keys = {"Description": "The scan recovered in new directions, b=0 first; zero outside the mask.", **sidecar}
     write_gradients(scan.acquisition, scan.affine, bval, bvec)
-    write_json(keys | {"SkullStripped": not scan.mask.all()}, json_path)
+    write_json(keys | {"SkullStripped": not scan.mask.all()} | _grid_keys(sidecar, destination), json_path)
     return [bval, bvec, json_path, save_masked(scan.signal, scan.mask, scan.affine, image)]
+
+
+def _grid_keys(sidecar: dict[str, Any], destination: Destination) -> dict[str, str]:
+    """Return what BIDS requires of an image whose name has a ``space`` or ``res`` entity."""
+    keys = {"SpatialReference": source for source in sidecar["Sources"][:1]}
+    return keys | ({"Resolution": "That of the source"} if "_res-" in destination.stem else {})

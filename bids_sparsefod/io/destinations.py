@@ -50,6 +50,14 @@ class Destination:
         label = self.qualifier + label.capitalize() if self.qualifier else label
         return self.folder / f"{_DESC.sub('', self.stem)}_desc-{label}_{tail}"
 
+    def remove_partial_files(self, method: str) -> None:
+        """Remove what a killed run of ``method`` was writing. Nobody else may be writing this scan's outputs."""
+        described = (self.described_path(label, "").name for label in ("brain", method))
+        starts = tuple(f".{start}" for start in (f"{self.stem}_model-{method}_", *described))
+        for path in self.folder.glob(".*.partial"):
+            if path.name.startswith(starts):
+                path.unlink(missing_ok=True)
+
 
 def scan_destination(files: ScanFiles, output_dir: Path) -> Destination:
     """Return the destination of a scan of a BIDS dataset. It depends on the scan's folder, not on what is selected."""

@@ -13,10 +13,8 @@ from bids_sparsefod.io.text import read_json
 GENERATOR = "bids-sparsefod"
 _BIDS_VERSION = "1.10.0"
 _DESCRIPTION = "dataset_description.json"
-# What BIDS has no rule for yet. The validator wants folders without a trailing slash.
-_IGNORED = (
-    "*_dwimap.*", "*_response.json", "*_model-*", "*.html", "group_*", "figures", "logs",
-)  # fmt: skip
+# What BIDS has no rule for yet, the gradients of a derived scan among it. Folders take no trailing slash.
+_IGNORED = ("*_dwimap.*", "*_model-*", "*_response.json", "*.bval", "*.bvec", "*.html", "group_*", "figures", "logs")
 
 
 def check_outside_input(folder: Path, bids_dir: Path, role: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.utility import IdentityInterface
@@ -41,6 +42,17 @@ class Budget:
 DEFAULT_BUDGET = Budget()
 
 
+class _Node(Node):
+    """A node that finds its cache under a path with brackets too, which Nipype takes for a pattern."""
+
+    def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        folder = Path(self.output_dir())
+        if "[" not in str(folder) or not (folder / f"result_{self.name}.pklz").exists():
+            return super().is_cached(rm_outdated)
+        current = (folder / f"_0x{self._get_hashval()[1]}.json").exists()
+        return current, current
+
+
 def identity_node(name: str, fields: Sequence[str]) -> Node:
     """Return an ``inputnode`` or ``outputnode``."""
     return Node(IdentityInterface(fields=list(fields), mandatory_inputs=False), name=name)
@@ -49,7 +61,7 @@ def identity_node(name: str, fields: Sequence[str]) -> Node:
 def step_node(interface: Any, name: str, *, threads: int = 1, mem_gb: float = _INTERPRETER_GB) -> Node:
     """Return the node of one of our interfaces, with its threads and memory declared to the scheduler."""
     interface.inputs.num_threads = threads
-    return Node(interface, name=name, n_procs=threads, mem_gb=mem_gb)
+    return _Node(interface, name=name, n_procs=threads, mem_gb=mem_gb)
 
 
 def same(*fields: str) -> list[tuple[str, str]]:
