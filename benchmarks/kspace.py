@@ -12,7 +12,7 @@ import time
 import tracemalloc
 from collections import defaultdict
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 from unittest import mock
 
@@ -85,7 +85,7 @@ def sense_each_image(problem: Problem, prepared, weight: float) -> np.ndarray:
         return misfit + scale * sum(variations), gradient + scale * np.concatenate(slopes)
 
     *_, images = islice(descend(cost, prepared.zero_filled), SENSING_ITERATIONS)
-    return images
+    return np.abs(images)
 
 
 def peer_candidates(kspace: KSpace, mask: np.ndarray) -> dict[str, list[np.ndarray]]:
@@ -103,10 +103,14 @@ def peer_candidates(kspace: KSpace, mask: np.ndarray) -> dict[str, list[np.ndarr
     return {name: [np.concatenate(parts) for parts in zip(*rows, strict=True)] for name, rows in by_slice.items()}
 
 
-def score_methods(kspace: KSpace, reference: np.ndarray, mask: np.ndarray) -> dict[str, tuple[float, float]]:
+def all_candidates(kspace: KSpace, mask: np.ndarray) -> dict[str, list[np.ndarray]]:
+    """Return the peers' tensors, and those of our two methods with their defaults."""
+    ours = {method: [_in_mask(fit_kspace(kspace, method).tensors, mask)] for method in ("mb", "mbjsc")}
+    return peer_candidates(kspace, mask) | ours
+
+
+def best_scores(candidates: dict[str, list[np.ndarray]], reference: np.ndarray) -> dict[str, tuple[float, ...]]:
     """Return FA and MD RMSE. Peers with a setting get the value that is best for FA, which needs the reference."""
-    candidates = peer_candidates(kspace, mask)
-    candidates |= {method: [_in_mask(fit_kspace(kspace, method).tensors, mask)] for method in ("mb", "mbjsc")}
     return {
         name: min(tuple(score_tensors(tensors, reference).values()) for tensors in options)
         for name, options in candidates.items()
@@ -123,22 +127,25 @@ def print_rows(rows: list[dict[str, object]]) -> None:
     print(flush=True)
 
 
+def summarise(runs: list[dict[str, tuple[float, ...]]]) -> dict[str, str]:
+    means = {method: np.mean([run[method] for run in runs], axis=0) for method in runs[0]}
+    cells = {method: f"{fa:.4f} / {md * 1e5:.1f}" for method, (fa, md) in means.items()}
+    peers = ("mb", "mb, best stop", "zero filling")
+    return cells | {f"÷ {peer}": f"{means['mbjsc'][0] / means[peer][0]:.2f}" for peer in peers}
+
+
 def accuracy(data_dir: Path, seeds: int) -> None:
-    rows = []
-    for name, snr in CASES:
-        images, scores = load_images(data_dir, name), defaultdict(list)
-        for seed in range(seeds):
-            reference = _in_mask(fit_kspace(images.acquire(snr=snr, seed=seed), "mb").tensors, images.mask)
-            for r in ACCELERATIONS:
-                scores[r].append(
-                    score_methods(images.acquire(acceleration=r, snr=snr, seed=seed), reference, images.mask)
-                )
-        for r, runs in scores.items():
-            means = {method: np.mean([run[method] for run in runs], axis=0) for method in runs[0]}
-            cells = {method: f"{fa:.4f} / {md * 1e5:.1f}" for method, (fa, md) in means.items()}
-            peers = ("mb", "mb, best stop", "zero filling")
-            ratios = {f"÷ {peer}": f"{means['mbjsc'][0] / means[peer][0]:.2f}" for peer in peers}
-            rows.append({"Images": name + (f", SNR {snr:g}" if snr else ""), "R": r} | cells | ratios)
+    scores = defaultdict(list)
+    for (name, snr), seed in product(CASES, range(seeds)):
+        images = load_images(data_dir, name)
+        # A reference that shares the added noise rewards a method for keeping it, so one without is scored too.
+        levels = {f"{name} + noise": snr, f"{name} + noise, clean reference": None} if snr else {name: None}
+        full = {label: fit_kspace(images.acquire(snr=level, seed=seed), "mb") for label, level in levels.items()}
+        for r in ACCELERATIONS:
+            candidates = all_candidates(images.acquire(acceleration=r, snr=snr, seed=seed), images.mask)
+            for label, reference in full.items():
+                scores[label, r].append(best_scores(candidates, _in_mask(reference.tensors, images.mask)))
+    rows = [{"Images": label, "R": r} | summarise(runs) for (label, r), runs in sorted(scores.items())]
     print(f"FA RMSE / MD RMSE in 1e-5 mm^2/s, mean of {seeds} seeds; then mbjsc's FA RMSE over others'.\n")
     print_rows(rows)
 

@@ -11,7 +11,7 @@ from bids_sparsefod.model.tensor_objective import TensorObjective
 from bids_sparsefod.solvers.compute import SERIAL, Compute
 
 _CHECK_EVERY = 10  # iterations
-_SETTLED_PER_SIGMA = 0.02
+_SETTLED_PER_SIGMA = 0.01
 
 
 def fit(kspace: KSpace, settings: MBJSCSettings, compute: Compute = SERIAL) -> TensorFit:

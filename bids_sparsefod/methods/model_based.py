@@ -21,10 +21,11 @@ from bids_sparsefod.solvers.compute import Compute
 from bids_sparsefod.solvers.lbfgs import descend
 
 MAX_ITERATIONS = 1000
-_MODEL_ERROR = 0.04  # of the signal, times the missing fraction of k-space
-_PENALTY_PER_SIGMA = 0.3
+_MODEL_ERROR = 0.035  # of the signal, times the missing fraction of k-space
+_PHASE_SHARE = 0.5  # of the model error
+_PENALTY_PER_SIGMA = 0.35
 _SMOOTHING = 0.04  # of the signal
-_FLOOR_PER_SIGMA = math.sqrt(math.pi / 2)  # the mean magnitude of pure noise
+_FLOOR_PER_SIGMA = 0.6
 PRECISION = 1e-5  # of the signal: what float32 can be trusted with
 # Eigenvalues of starting tensors, times the mean b-value. An eigenvalue of zero could never grow.
 _LEAST_EIGENVALUE = 0.01
@@ -71,10 +72,12 @@ class Problem:
         """Read one slice and find its S0, coils and phases."""
         data = virtual_coils(self.kspace.read_slice(index), self.levels.whitener)
         data = replace(data, samples=data.samples / self.levels.signal)
+        weighted = self.kspace.sampling.acquisition.weighted
         # An undersampled b=0 needs the penalty even if the weighted images are complete and free of noise.
-        unweighted_missing = float(np.mean(data.lines[~self.kspace.sampling.acquisition.weighted] == 0))
+        unweighted_missing = float(np.mean(data.lines[~weighted] == 0))
         weight = _PENALTY_PER_SIGMA * max(self.sigma, _MODEL_ERROR * unweighted_missing)
-        return prepare_slice(data, self.kspace.sampling.acquisition.weighted, Penalty(weight, _SMOOTHING))
+        tolerance = math.hypot(self.noise, _PHASE_SHARE * self.model_error / math.sqrt(data.samples.shape[1]))
+        return prepare_slice(data, weighted, Penalty(weight, _SMOOTHING), tolerance)
 
     def objective(self, prepared: PreparedSlice, penalty: Penalty) -> TensorObjective:
         """Return the function that one slice's tensors minimise."""
@@ -114,7 +117,7 @@ def fit_slices(
     s0, weighted_mean = np.zeros(kspace.shape, np.float32), np.zeros(kspace.shape, np.float32)
     kept = tuple(map(central, kspace.shape[:2], (len(kspace.sampling.readout), kspace.sampling.lines.shape[2])))
 
-    def fit_slice(index: int, _: int) -> tuple[int, bool]:
+    def fit_slice(index: int, _: int) -> tuple[int, bool, bool]:
         prepared = problem.prepare(index)
         objective = problem.objective(prepared, penalty)
         start = problem.start(prepared, settings.random_start)
@@ -123,10 +126,11 @@ def fit_slices(
         tensors[:, :, index] = fitted[kept] / problem.bval
         s0[:, :, index] = prepared.s0[kept] * signal
         weighted_mean[:, :, index] = objective.images.mean(axis=0)[kept] * signal
-        return count, converged
+        return count, converged, prepared.rough_phase
 
-    counts, converged = zip(*compute.map_chunks(fit_slice, kspace.shape[2], chunk=1, label="slices"), strict=True)
-    warnings = kspace.warnings + kspace.sampling.warnings
+    outcomes = compute.map_chunks(fit_slice, kspace.shape[2], chunk=1, label="slices")
+    counts, converged, rough = zip(*outcomes, strict=True)
+    warnings = kspace.warnings + kspace.sampling.warnings + _rough_phase_warning(rough)
     estimates = _describe(problem) | {"Lambda": penalty.weight * signal, "Iterations": list(counts)}
     return TensorFit(tensors, s0, weighted_mean, kspace.affine, np.array(converged), estimates, warnings)
 
@@ -142,6 +146,15 @@ def _minimise(
         if count == MAX_ITERATIONS and not iterations:
             return factors, count, False
     return factors, count, True
+
+
+def _rough_phase_warning(rough: tuple[bool, ...]) -> tuple[str, ...]:
+    if not any(rough):
+        return ()
+    return (
+        f"In {sum(rough)} of {len(rough)} slices, images with a smooth phase leave a residual far above the noise, so "
+        "the tensors there may be wrong. The usual causes are too few central lines, and motion between shots.",
+    )
 
 
 def _random_tensors(count: int, generator: np.random.Generator) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from bids_sparsefod.model.encoding import Encoding, to_image
 from bids_sparsefod.model.kspace import KSpaceSlice
 from bids_sparsefod.model.modulation import (
+    centre_windows,
     combine_coils,
     estimate_phases,
     estimate_sensitivities,
@@ -19,6 +20,8 @@ from bids_sparsefod.solvers.lbfgs import descend
 
 _REFINEMENTS = 12
 _ROUGH_ITERATIONS = 3
+_WIDENINGS = (1, 2, 4)  # of the window over the centre
+_ROUGH_PHASE = 4.0  # tolerances
 _S0_ITERATIONS = 100
 
 
@@ -33,23 +36,37 @@ class PreparedSlice:
         Of the diffusion-weighted images.
     zero_filled : (n_weighted, n_read, n_lines) float32 array
         Their magnitudes, with zeros for the missing samples.
+    rough_phase : bool
+        Whether the phases varied far too quickly for the centre of k-space to follow.
     """
 
     s0: np.ndarray
     encoding: Encoding
     zero_filled: np.ndarray
+    rough_phase: bool
 
 
-def prepare_slice(kspace: KSpaceSlice, weighted: np.ndarray, penalty: Penalty) -> PreparedSlice:
-    """Reconstruct S0 and find the coils and phases. ``penalty`` fills in for missing samples while that is done."""
+def prepare_slice(kspace: KSpaceSlice, weighted: np.ndarray, penalty: Penalty, tolerance: float) -> PreparedSlice:
+    """Reconstruct S0 and find the coils and phases. ``penalty`` fills in for missing samples while that is done.
+
+    Phases get finer detail than the centre of k-space holds only while real images leave a residual above
+    ``tolerance``, a root mean square over the samples' real and imaginary parts.
+    """
     s0, sensitivities = _reconstruct_s0(kspace.select(~weighted), penalty)
     kspace = kspace.select(weighted)
     phases = estimate_phases(kspace, sensitivities)
     images = zero_filled = _zero_filled(kspace, sensitivities)
-    for _ in range(0 if kspace.complete else _REFINEMENTS):
-        images = reconstruct_images(_encoding(kspace, sensitivities, phases), images, penalty, _ROUGH_ITERATIONS)
-        phases = refine_phases(kspace, sensitivities, phases, images)
-    return PreparedSlice(s0, _encoding(kspace, sensitivities, phases), zero_filled)
+    encoding, residuals = _encoding(kspace, sensitivities, phases), []
+    for widening in () if kspace.complete else _WIDENINGS:
+        windows = centre_windows(kspace, widening)
+        for _ in range(_REFINEMENTS):
+            images = reconstruct_images(encoding, images, penalty, _ROUGH_ITERATIONS)
+            phases = refine_phases(kspace, sensitivities, phases, images, windows)
+            encoding = _encoding(kspace, sensitivities, phases)
+        residuals.append(np.sqrt(encoding.misfit(images)[0] / (2 * len(sensitivities) * kspace.sampled.sum())))
+        if residuals[-1] <= tolerance:
+            break
+    return PreparedSlice(s0, encoding, zero_filled, bool(residuals and residuals[0] > _ROUGH_PHASE * tolerance))
 
 
 def reconstruct_images(encoding: Encoding, start: np.ndarray, penalty: Penalty, iterations: int) -> np.ndarray:
@@ -69,7 +86,7 @@ def _reconstruct_s0(kspace: KSpaceSlice, penalty: Penalty) -> tuple[np.ndarray, 
         if not kspace.complete:
             s0 = reconstruct_images(_encoding(kspace, sensitivities, phases), s0, penalty, _ROUGH_ITERATIONS)
         sensitivities = refine_sensitivities(kspace, sensitivities, s0 * phases)
-        phases = refine_phases(kspace, sensitivities, phases, s0)
+        phases = refine_phases(kspace, sensitivities, phases, s0, centre_windows(kspace))
     if kspace.complete:
         return _zero_filled(kspace, sensitivities).mean(axis=0), sensitivities
     s0 = reconstruct_images(_encoding(kspace, sensitivities, phases), s0, penalty, _S0_ITERATIONS)

@@ -87,7 +87,7 @@ def _whitener(covariance: np.ndarray) -> np.ndarray | None:
 
 
 def _survey(kspace: KSpace, index: int, whitener: np.ndarray | None) -> tuple[float, ...] | None:
-    """Return one slice's sum of squared intensities, of intensities and of central power, and its noise, if it has data."""
+    """Return a slice's summed power, intensity and central power, and its noise; None if it is empty."""
     weighted = virtual_coils(kspace.read_slice(index).select(kspace.sampling.acquisition.weighted), whitener)
     if not weighted.samples.any():
         return None

@@ -26,15 +26,17 @@ def estimate_phases(kspace: KSpaceSlice, sensitivities: np.ndarray) -> np.ndarra
     return _unit(combine_coils(to_image(kspace.samples * centre_windows(kspace)[:, None]), sensitivities))
 
 
-def refine_phases(kspace: KSpaceSlice, sensitivities: np.ndarray, phases: np.ndarray, images: np.ndarray) -> np.ndarray:
-    """Correct phases, given rough real images.
+def refine_phases(
+    kspace: KSpaceSlice, sensitivities: np.ndarray, phases: np.ndarray, images: np.ndarray, windows: np.ndarray
+) -> np.ndarray:
+    """Correct phases, given rough real images, by the detail that passes k-space ``windows``.
 
     Blurring an image bends its phase wherever the magnitude has an edge. Once the known phase is taken out there is
     little left to bend, so the blurred remainder is a good correction.
     """
     model = images * phases
     remainder = combine_coils(_filled_in(kspace, sensitivities, model), sensitivities) * model.conj()
-    return phases * _unit(_blur(remainder, centre_windows(kspace)))
+    return phases * _unit(_blur(remainder, windows))
 
 
 def refine_sensitivities(unweighted: KSpaceSlice, sensitivities: np.ndarray, model: np.ndarray) -> np.ndarray:
@@ -53,7 +55,7 @@ def combine_coils(coil_images: np.ndarray, sensitivities: np.ndarray) -> np.ndar
     return np.sum(coil_images * sensitivities.conj(), axis=1)
 
 
-def centre_windows(kspace: KSpaceSlice) -> np.ndarray:
+def centre_windows(kspace: KSpaceSlice, widening: int = 1) -> np.ndarray:
     """Return (n_images, n_read, n_lines) windows over each image's centre, and no window for a complete image."""
     n_read, n_lines = kspace.samples.shape[2:]
     windows = np.ones((len(kspace.lines), n_read, n_lines), np.float32)
@@ -62,7 +64,7 @@ def centre_windows(kspace: KSpaceSlice) -> np.ndarray:
             width = float(centre_width(lines))
             # Along the readout, as much blur as across it: that keeps noise out of the phase.
             read_width = min(width * max(n_read / n_lines, 1), float(centre_width(kspace.readout)))
-            window[:] = np.outer(_hann(n_read, read_width), _hann(n_lines, width))
+            window[:] = np.outer(_hann(n_read, widening * read_width), _hann(n_lines, widening * width))
     return windows
 
 

@@ -13,7 +13,7 @@ from bids_sparsefod.model.encoding import Encoding
 from bids_sparsefod.model.tensor import as_matrices, from_matrices
 from bids_sparsefod.solvers.joint_variation import joint_variation
 
-_DAMPING = 0.3  # of the typical intensity, which is one
+_DAMPING = 0.15  # of the typical intensity, which is one
 _ALLOWED_DECAY = 1.0  # b times diffusivity, however faint S0 is
 _WALL_STIFFNESS = 2.0
 _UNDERFLOW = 30.0  # Larger decays would make subnormal numbers, which are slow.

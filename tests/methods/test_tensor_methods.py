@@ -11,7 +11,7 @@ from bids_sparsefod.evaluation.tensor_scores import rmse, score_tensors
 from bids_sparsefod.methods import model_based
 from bids_sparsefod.methods.kspace_api import fit_kspace
 from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.encoding import to_image
+from bids_sparsefod.model.encoding import to_image, to_kspace
 from bids_sparsefod.model.kspace import KSpace
 from bids_sparsefod.model.kspace_noise import measure_levels
 from bids_sparsefod.model.tensor import as_matrices, fit_tensors, from_matrices
@@ -127,6 +127,15 @@ def test_slices_are_independent_of_threads_and_may_be_empty():
 def test_a_slice_that_reaches_the_cap_is_reported(monkeypatch):
     monkeypatch.setattr(model_based, "MAX_ITERATIONS", 3)
     assert not fit_kspace(acquire(acceleration=2)).converged.any()
+
+
+@pytest.mark.parametrize(("ripple", "warned"), [(0.0, False), (1.5, True)])
+def test_a_phase_too_quick_for_the_centre_is_reported(ripple, warned):
+    images = to_image(acquire().read_samples(0))
+    images[1:] *= np.exp(1j * ripple * np.sin(0.7 * np.arange(40)))[:, None]
+    kspace = acquire(acceleration=3)
+    rippled = replace(kspace, read_samples=lambda _: to_kspace(images) * kspace.read_slice(0).sampled)
+    assert any("smooth phase" in warning for warning in fit_kspace(rippled, "mb").warnings) == warned
 
 
 def test_kspace_that_is_not_centred_is_refused():
