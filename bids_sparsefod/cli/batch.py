@@ -19,7 +19,7 @@ from bids_sparsefod.errors import CannotWriteError, SparseFODError
 from bids_sparsefod.interfaces.base import naming
 from bids_sparsefod.io.atomic import atomic_path
 from bids_sparsefod.io.locking import exclusive
-from bids_sparsefod.io.records import records_folder
+from bids_sparsefod.io.records import read_records, records_folder
 from bids_sparsefod.reports.subject import update_subject
 from bids_sparsefod.workflows.job import Job
 from bids_sparsefod.workflows.scan import init_scan_wf, method_wf_name
@@ -47,8 +47,10 @@ def run_batch(jobs: Sequence[Job], execution: Execution, work_dir: Path) -> list
                 outcomes += ended
                 started += [(job, method) for method in methods]
             outcomes += _run(graph, started, execution) if started else []
-    except (SparseFODError, OSError) as error:  # Not even the locks could be written.
-        return [Outcome(job, method, "failed", explain(error)) for job in jobs for method in job.methods]
+    except Exception as error:  # Not even the locks or the graph could be made.
+        raise_if_stopped()
+        logger.debug("The scans could not be started.", exc_info=True)
+        outcomes = [Outcome(job, method, "failed", explain(error)) for job in jobs for method in job.methods]
     finally:
         if execution.work_dir is None:
             for job in jobs:
@@ -68,8 +70,17 @@ def conclude(outcomes: Sequence[Outcome]) -> None:
         each.job.destination.subject: each.job.options for each in outcomes if each.status in ("skipped", "failed")
     }
     for subject, options in pages.items():
-        with contextlib.suppress(CannotWriteError):  # The results' own fate is what the exit code tells.
-            update_subject(options.output_dir, subject, page=options.report)
+        with contextlib.suppress(CannotWriteError, OSError):  # The results' own fate is what the exit code tells.
+            if options.report and _page_is_behind(options.output_dir, subject):
+                update_subject(options.output_dir, subject)
+
+
+def _page_is_behind(output_dir: Path, subject: str) -> bool:
+    """Whether a subject's page is older than a record, or is missing although there are results to show."""
+    page, records = output_dir / f"sub-{subject}.html", read_records(output_dir, subject)
+    if not page.exists():
+        return any(record.status == "finished" for record in records)
+    return any(record.path(output_dir).stat().st_mtime_ns >= page.stat().st_mtime_ns for record in records)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+from bids_sparsefod.cli.console import logger
+from bids_sparsefod.cli.failures import explain
 from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.interfaces.base import naming
 from bids_sparsefod.io.images import load_peaks
@@ -26,8 +28,9 @@ def check_job(job: Job) -> tuple[Job, Refusals]:
         checked = check_scan(job.scan, job.options.gradients, job.options.mask)
         if job.reference and RESPONSE_ONLY not in job.methods:
             load_peaks(job.reference, checked.grid)
-    except SparseFODError as error:
-        return replace(job, methods=()), dict.fromkeys(job.methods, naming(error, job.source))
+    except Exception as error:  # However strange a file is, it must not stop the other scans.
+        logger.debug("%s was refused.", job.source, exc_info=True)
+        return replace(job, methods=()), dict.fromkeys(job.methods, naming(explain(error), job.source))
     refusals = {}
     for method in job.methods:
         try:

@@ -25,6 +25,7 @@ from bids_sparsefod.cli.workers import worker_pool
 from bids_sparsefod.errors import MissingInputError, UsageError
 
 _LOCAL = ("Linear", "MultiProc")
+_ARGUMENT_KINDS: dict[str, Any] = {"n_procs": int, "memory_gb": int | float, "sbatch_args": str}
 _LOCAL_POLL_SECONDS, _CLUSTER_POLL_SECONDS = 0.05, 2.0
 _COMPILER_MB = 600  # What a job needs beside its estimate if it is the first to compile the kernels.
 
@@ -68,6 +69,11 @@ def read_plugin(path: Path, work_dir: Path | None) -> Plugin:
             raise UsageError(f"{path} is not a plugin file. Write YAML with `plugin: NAME` and `plugin_args: {{...}}`.")
     if not hasattr(plugins, f"{name}Plugin"):
         raise UsageError(f"{path} names {name!r}, which is not a Nipype plugin. Use MultiProc, SLURM or SLURMGraph.")
+    for key, kinds in _ARGUMENT_KINDS.items():
+        if key in arguments and not (isinstance(arguments[key], kinds) and (kinds is str or arguments[key] > 0)):
+            raise UsageError(
+                f"{path} has {key}: {arguments[key]!r}. Give {'text' if kinds is str else 'a number above 0'}."
+            )
     if not plugin.local:
         _check_cluster(plugin, path, work_dir)
     return plugin

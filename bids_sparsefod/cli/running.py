@@ -7,13 +7,13 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from bids_sparsefod.cli.batch import run_batch
+from bids_sparsefod.cli.batch import conclude, run_batch
 from bids_sparsefod.cli.console import counted, logger
 from bids_sparsefod.cli.execution import Execution
 from bids_sparsefod.cli.failures import KILLED
 from bids_sparsefod.cli.ledger import Outcome
 from bids_sparsefod.cli.workers import run_tidily, worker_pool
-from bids_sparsefod.errors import SparseFODError
+from bids_sparsefod.errors import CannotWriteError, SparseFODError
 from bids_sparsefod.workflows.job import Job
 
 # A plugin's graph holds two open locks for each scan, and Nipype slows down on very large graphs.
@@ -54,18 +54,23 @@ def _work_folder(execution: Execution) -> Iterator[Path]:
     if execution.work_dir:
         yield execution.work_dir
         return
-    with tempfile.TemporaryDirectory(prefix="sparsefod-", ignore_cleanup_errors=True) as folder:
+    try:
+        temporary = tempfile.TemporaryDirectory(prefix="sparsefod-", ignore_cleanup_errors=True)
+    except OSError as error:
+        raise CannotWriteError(f"Cannot make a temporary folder: {error.strerror}. Give --work-dir.") from None
+    with temporary as folder:
         yield Path(folder)
 
 
 def _run_side_by_side(jobs: Sequence[Job], execution: Execution, work_dir: Path, workers: int) -> list[Outcome]:
     """Give each worker whole scans. Unlike MultiProc's nodes, they need no polling and import everything once."""
-    outcomes = []
+    outcomes, lost = [], []
     with worker_pool(workers, execution.verbosity) as pool:
         futures = [pool.submit(run_tidily, run_batch, [job], execution, work_dir) for job in jobs]
         for job, future in zip(jobs, futures, strict=True):
             try:
                 outcomes += future.result()
             except BrokenExecutor:
-                outcomes += [Outcome(job, method, "failed", SparseFODError(KILLED)) for method in job.methods]
-    return outcomes
+                lost += [Outcome(job, method, "failed", SparseFODError(KILLED)) for method in job.methods]
+    conclude(lost)
+    return outcomes + lost

@@ -21,7 +21,7 @@ def summarise(outcomes: Sequence[Outcome], options: Options) -> int:
     counts = Counter(next(status for status in _WORDS if status in found) for found in statuses.values())
     tally = ", ".join(f"{counts[status]} {word}" for status, word in reversed(_WORDS.items()) if counts[status])
     lines = [f"{counted(len(statuses), 'scan')}: {tally}."]
-    lines += _failures(outcomes)
+    lines += _failures(outcomes, with_causes=len(statuses) > 1)
     if warnings := {(outcome.job.source, text) for outcome in outcomes for text in outcome.warnings}:
         lines.append(f"{counted(len(warnings), 'warning')}: see the log above, or the sidecars.")
     if counts["submitted"]:
@@ -33,12 +33,16 @@ def summarise(outcomes: Sequence[Outcome], options: Options) -> int:
     return max(codes, default=0) if len(codes) < 2 else SparseFODError.exit_code
 
 
-def _failures(outcomes: Sequence[Outcome]) -> list[str]:
+def _failures(outcomes: Sequence[Outcome], *, with_causes: bool) -> list[str]:
+    """List the failures. A lone scan's cause is not repeated, as it is the last line of the log."""
     methods: dict[tuple[str, str], list[str]] = {}
     for outcome in outcomes:
         if outcome.error:
             methods.setdefault((outcome.job.source.name, str(outcome.error)), []).append(outcome.method)
-    return [f"Failed: {name} ({', '.join(names)}): {error}" for (name, error), names in methods.items()]
+    return [
+        f"Failed: {name} ({', '.join(names)})" + (f": {error}" if with_causes else "")
+        for (name, error), names in methods.items()
+    ]
 
 
 def _reports(outcomes: Sequence[Outcome], options: Options) -> list[str]:

@@ -53,8 +53,11 @@ class _Writer(Step):
     def _describe_scan(self, n_voxels: int) -> dict[str, Any]:
         notes_file, calibration_file, bids_dir = map(self.optional, ("notes_file", "calibration_file", "bids_dir"))
         notes = store.load(notes_file, InputNotes) if notes_file else InputNotes()
-        paths = notes.sources or filter(None, [self.optional("source")])
-        notes = replace(notes, sources=tuple(source_uris(paths, Path(bids_dir) if bids_dir else None)))
+        root, facts = Path(bids_dir) if bids_dir else None, dict(notes.facts)
+        if Path(facts.get("Mask", "")).is_absolute():
+            (facts["Mask"],) = source_uris([facts["Mask"]], root)
+        sources = source_uris(notes.sources or filter(None, [self.optional("source")]), root)
+        notes = replace(notes, sources=tuple(sources), facts=facts)
         return describe_scan(notes, store.load(calibration_file, Calibration) if calibration_file else None, n_voxels)
 
     def _outputs_of(self, paths: list[Path], sidecar: dict[str, Any]) -> dict[str, Any]:

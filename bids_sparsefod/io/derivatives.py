@@ -24,7 +24,7 @@ def source_uris(paths: Iterable[str], bids_dir: Path | None) -> list[str]:
     return [
         f"bids:{SOURCE_LINK}:{path.relative_to(bids_dir).as_posix()}"
         if bids_dir and path.is_relative_to(bids_dir)
-        else path.as_uri()
+        else path.absolute().as_uri()
         for path in map(Path, dict.fromkeys(paths))
     ]
 
@@ -75,5 +75,5 @@ def write_recovered(scan: MaskedScan, method: str, sidecar: dict[str, Any], dest
 
 def _grid_keys(sidecar: dict[str, Any], destination: Destination) -> dict[str, str]:
     """Return what BIDS requires of an image whose name has a ``space`` or ``res`` entity."""
-    keys = {"SpatialReference": source for source in sidecar["Sources"][:1]}
+    keys = {"SpatialReference": sidecar["Sources"][0]} if sidecar["Sources"] else {}
     return keys | ({"Resolution": "That of the source"} if "_res-" in destination.stem else {})

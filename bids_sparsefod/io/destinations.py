@@ -54,7 +54,7 @@ class Destination:
         """Remove what a killed run of ``method`` was writing. Nobody else may be writing this scan's outputs."""
         described = (self.described_path(label, "").name for label in ("brain", method))
         starts = tuple(f".{start}" for start in (f"{self.stem}_model-{method}_", *described))
-        for path in self.folder.glob(".*.partial"):
+        for path in self.folder.glob(".*.partial*"):
             if path.name.startswith(starts):
                 path.unlink(missing_ok=True)
 

@@ -64,7 +64,9 @@ def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
         "SourceDatasets": [{"URL": bids_dir.as_uri()}],
         "DatasetLinks": {SOURCE_LINK: bids_dir.as_uri()},
     }
-    write_json({"Name": f"{GENERATOR} outputs"} | earlier | ours, path)
+    if (description := {"Name": f"{GENERATOR} outputs"} | earlier | ours) != earlier:
+        write_json(description, path)
     ignore = output_dir / ".bidsignore"
     lines = ignore.read_text(encoding="utf-8", errors="replace").splitlines() if ignore.is_file() else []
-    write_text("".join(f"{line}\n" for line in dict.fromkeys([*_IGNORED, *lines])), ignore)
+    if missing := [pattern for pattern in _IGNORED if pattern not in lines]:
+        write_text("".join(f"{line}\n" for line in lines + missing), ignore)

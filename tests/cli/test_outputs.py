@@ -70,6 +70,7 @@ def test_sidecars_say_what_was_done(output, dataset):
     assert fod["OrientationEncoding"]["SphericalHarmonicBasis"] == "mrtrix3"
     assert fod["OrientationEncoding"]["SphericalHarmonicDegree"] == 8
     assert (peaks["FormatVersion"], peaks["SoftwareVersion"], peaks["Model"]["Name"]) == (1, __version__, "sparsefod")
+    assert peaks["Input"]["Mask"] == "computed"
     assert peaks["Input"]["Shells"] == [{"BValue": 2000, "Directions": 20}]
     assert peaks["Calibration"]["NoiseSigma"] == pytest.approx(1000 / 30, rel=0.5)
     description = json.loads((output / "dataset_description.json").read_text())

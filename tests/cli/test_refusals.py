@@ -111,7 +111,7 @@ def _drop_from_annex(dataset):
 def test_a_bad_scan_is_refused_by_both_commands(damage, code, name, dataset, tmp_path, capsys, monkeypatch):
     damage(dataset)
     fits = watch_fits(monkeypatch)
-    assert run(dataset, tmp_path / "out", *QUICK) == code
+    assert run(dataset, tmp_path / "out", "--method", "nnls") == code
     assert name in message(capsys)
     assert visible_files(tmp_path / "out") == ["dataset_description.json", "logs/sub-01/sub-01_model-nnls.json"]
     files = [str(scan_path(dataset, extension=end)) for end in (".nii.gz", ".bval", ".bvec")]
