@@ -13,16 +13,19 @@ import numpy as np
 
 from bids_sparsefod.errors import CannotWriteError
 
+_LONGEST_NAME = 220  # bytes, which leaves room for the rest within the usual 255
+
 
 @contextlib.contextmanager
-def atomic_path(final: Path | str) -> Iterator[Path]:
+def atomic_path(final: Path | str, *, extension: str = "") -> Iterator[Path]:
     """Yield a temporary path that becomes ``final`` if the block succeeds, and is removed otherwise.
 
-    The temporary file is hidden, so BIDS tools overlook one that a kill leaves behind. It keeps the extension, and its
-    name is random because jobs on different machines may write the same file at once.
+    The temporary file is ``.<name>.<random>.partial``, so no tool takes one that a kill leaves behind for a result, and
+    jobs on different machines may write the same file at once. ``extension`` is added for writers that insist on one.
     """
     final = Path(final)
-    temporary = final.with_name(f".partial-{secrets.token_hex(8)}{''.join(final.suffixes[-2:])}")
+    name = os.fsencode(final.name)[:_LONGEST_NAME].decode(errors="ignore")
+    temporary = final.with_name(f".{name}.{secrets.token_hex(8)}.partial{extension}")
     try:
         final.parent.mkdir(parents=True, exist_ok=True)
         yield temporary

@@ -63,7 +63,7 @@ def _header(shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, nifti2:
 def _write(header: nib.Nifti1Header, volumes: Iterable[np.ndarray], path: Path | str) -> Path:
     with atomic_path(path) as temporary, contextlib.ExitStack() as stack:
         file = stack.enter_context(temporary.open("wb"))
-        if temporary.suffix == ".gz":
+        if Path(path).suffix == ".gz":
             file = stack.enter_context(igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0))
         header.write_to(file)
         for volume in volumes:

@@ -38,12 +38,13 @@ _ENTITIES = {
     "desc": "desc",
 }
 _FIXED = ("datatype", "suffix", "extension")
+_LABEL = "[a-zA-Z0-9+]+"
 _WITHIN_NAME = r"(?=[^/\\]*$)"
 
 
 def _configuration() -> dict[str, Any]:
     """Entities that match in the file name only. pybids' own also match in the folders above the dataset."""
-    patterns = {name: rf"[_/\\]{key}-([a-zA-Z0-9+]+){_WITHIN_NAME}" for key, name in _ENTITIES.items()}
+    patterns = {name: rf"[_/\\]{key}-({_LABEL}){_WITHIN_NAME}" for key, name in _ENTITIES.items()}
     patterns |= {
         "run": rf"_run-(\d+){_WITHIN_NAME}",
         "datatype": r"[/\\]([a-z]+)[/\\][^/\\]+$",
@@ -153,17 +154,20 @@ def read_filters(path: Path | str) -> dict[str, Any]:
             filters[name] = [_query_value(path, name, item) for item in (value if isinstance(value, list) else [value])]
         else:
             raise UsageError(f'{path} filters on "{key}", which is not an entity. Use {", ".join(_ENTITIES.values())}.')
-    if filters.get("regex_search"):
-        _check_patterns(path, filters)
+    labels = [item for name in _ENTITIES.values() for item in filters.get(name, ()) if isinstance(item, str)]
+    for label in labels:
+        _check_label(path, label, filters.get("regex_search", False))
     return filters
 
 
-def _check_patterns(path: Path | str, filters: dict[str, Any]) -> None:
-    for pattern in (item for items in filters.values() if isinstance(items, list) for item in items):
-        try:
-            re.compile(pattern if isinstance(pattern, str) else "")
-        except re.error as error:
-            raise UsageError(f'{path} has "{pattern}", which is not a regular expression: {error}.') from error
+def _check_label(path: Path | str, label: str, is_pattern: bool) -> None:
+    """Refuse what could match no file, and would leave scans out in silence."""
+    if not is_pattern and not re.fullmatch(_LABEL, label):
+        raise UsageError(f'{path} has "{label}", which is not a label. Give only the letters and digits after the key.')
+    try:
+        re.compile(label if is_pattern else "")
+    except re.error as error:
+        raise UsageError(f'{path} has "{label}", which is not a regular expression: {error}.') from error
 
 
 def _query_value(path: Path | str, name: str, value: Any) -> Any:

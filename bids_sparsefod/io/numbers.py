@@ -10,7 +10,7 @@ from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.text import read_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
-_COMMENT = re.compile(r"#.*|^\s*(%|//|sep=).*")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|^\s*(%|//|sep=).*")  # Not a spreadsheet's #N/A or #DIV/0!
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{ZERO WIDTH SPACE}": None})
 _WRAPPING = re.compile(r"[\"'\[\]]")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.000 or 1,000: one, or a thousand?
@@ -45,6 +45,8 @@ def _has_decimal_commas(lines: list[str]) -> bool:
 def _parse(path: Path | str, line: int, word: str) -> float:
     if not word:
         raise BadDataError(f"{path}, line {line}: a value is missing between two separators. Fill it in.")
+    if word.lower() in ("n/a", "na"):
+        return np.nan
     if not _NUMBER.fullmatch(number := word.replace(",", ".")):
         raise BadDataError(
             f"{path}, line {line}: {word[:_SHOWN]!r} is not a number. Write numbers like 1000 or -0.707, with one kind "

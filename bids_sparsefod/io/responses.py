@@ -42,7 +42,7 @@ def read_response(path: Path | str) -> Response:
         raise BadDataError(f"{path} is not JSON. MRtrix3's response files hold harmonics and cannot be used. {_FORMS}")
     content = read_json(path)
     if (version := content.get("FormatVersion", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise BadDataError(f"{path} has FormatVersion {version!r}, not {FORMAT_VERSION}. Upgrade bids-sparsefod.")
+        raise BadDataError(f"{path} has FormatVersion {version!r}, not {FORMAT_VERSION}. Correct it, or upgrade.")
     if (units := content.get("Units", _UNITS)) != _UNITS:
         raise BadDataError(f"{path} has Units {units!r}. Give diffusivities in {_UNITS}.")
     axial, radial = (_diffusivity(path, content, name) for name in ("axial", "radial"))

@@ -11,7 +11,7 @@ from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import Reconstruction, check_fits_images, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.coherence import likely_fix
+from bids_sparsefod.model.coherence import likely_fixes
 from bids_sparsefod.model.dipy_gradients import from_gtab
 from bids_sparsefod.model.dipy_peaks import peaks_and_metrics
 from bids_sparsefod.model.gradient_table import check_table
@@ -177,10 +177,10 @@ class SparseFODFit:
 
 
 def _frame_warning(scan: MaskedScan) -> tuple[str, ...]:
-    if (fix := likely_fix(scan, np.eye(3))) is None:
+    if not (fixes := likely_fixes(scan, np.eye(3))):
         return ()
     return (
-        f"The fibres would be more coherent after '{fix}' of gtab's vectors, so they are probably wrong. "
+        f"The fibres would be more coherent after '{fixes[0]}' of gtab's vectors, so they are probably wrong. "
         "The vectors must follow the data's voxel axes: read a BIDS or FSL .bvec with read_gtab.",
     )
 

@@ -26,11 +26,6 @@ _SLIGHT_MISMATCH = 0.1  # That of 15 degrees. Fibres that are already this coher
 _LEAST_GAIN = 0.05  # The share of the mismatch between neighbours that a fix must remove.
 
 
-def likely_fix(scan: MaskedScan, frame: np.ndarray) -> str | None:
-    """Return the best of :func:`likely_fixes`, if there is one."""
-    return next(iter(likely_fixes(scan, frame)), None)
-
-
 def likely_fixes(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> list[str]:
     """Return the simplest fixes, such as ``"flip-y"``, that would make the fibres clearly more coherent; best first.
 

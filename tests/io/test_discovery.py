@@ -107,6 +107,7 @@ def test_filter_files(study, tmp_path, query, expected):
     [
         ('{"dwi": {"aquisition": "a"}}', "not an entity"),
         ('{"dwi": {"run": "one"}}', 'gives "run" the value "one"'),
+        ('{"dwi": {"session": ["a", "ses-b"]}}', '"ses-b", which is not a label'),
         ('{"DWI": {"run": 1}}', 'no filter for "dwi"'),
         ('{"dwi": {"acq": "(", "regex_search": true}}', "not a regular expression"),
         ("{'dwi': {}}", "not valid JSON"),

@@ -67,7 +67,7 @@ def test_any_content_gives_a_table_or_a_message_with_the_file(read, content):
         ("1.000 0 -1.000", [[1, 0, -1]]),
         ("sep=;\n1;2\n;\n", [[1, 2]]),
         ("[0. 1000. .5]", [[0, 1000, 0.5]]),
-        ("\N{MINUS SIGN}1 NaN -nan\x1a", [[-1, np.nan, np.nan]]),
+        ("\N{MINUS SIGN}1 n/a -NaN\x1a", [[-1, np.nan, np.nan]]),
     ],
 )
 def test_unusual_forms(read, text, expected):
@@ -80,6 +80,7 @@ def test_unusual_forms(read, text, expected):
         ("", "holds no numbers"),
         ("# nothing\n", "holds no numbers"),
         ("x y z\n1 0 0", "line 1: 'x' is not a number"),
+        ("0\n#DIV/0!", "'#DIV/0!' is not a number"),
         ("0 1_000", "'1_000' is not a number"),
         ("0 1,000.5", "'1,000.5' is not a number"),
         ("0 500 1,000 2,000", "'1,000' is ambiguous"),
