@@ -30,7 +30,7 @@ class LinearSolution:
     @property
     def nonzeros(self) -> np.ndarray:
         """(n_voxels,) how many atoms take part: all that the directions see, unless there is no signal."""
-        return self.targets.any(axis=1) * np.count_nonzero(self.inverse.any(axis=1))
+        return np.where(self.targets.any(axis=1), self.inverse.any(axis=1).sum(), 0)
 
     def multiply(self, matrix: np.ndarray, start: int, stop: int) -> np.ndarray:
         """Return ``matrix @ x`` for the coefficients ``x`` of some voxels, as (stop - start, len(matrix))."""
