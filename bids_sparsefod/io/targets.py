@@ -18,7 +18,7 @@ def target_directions(
 
     The file is read as the scan's own .bvec is: with its ``affine``, its ``convention`` and its repair.
     """
-    if isinstance(resample_to, int):
+    if not isinstance(resample_to, str | Path):
         return even_targets(resample_to)
     # With no .bval to show that such an entry is b=0, leaving it out could lose a direction that was asked for.
     if not np.isfinite(read_numbers(resample_to)).all():

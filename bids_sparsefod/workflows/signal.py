@@ -40,7 +40,7 @@ def init_signal_wf(
         The recovered scan and the images, for :class:`~bids_sparsefod.interfaces.derivatives.WriteDerivatives`.
     """
     choose_method(method, settings, "signal")
-    if not isinstance(resample_to, int):
+    if isinstance(resample_to, str | Path):
         resample_to = str(require_file(resample_to).absolute())
     inputnode = identity_node("inputnode", ["source", "scan_file", "calibration_file", "bvec_convention", "bvec_fix"])
     outputnode = identity_node("outputnode", ["fit_file", "recovered_file", "maps_file"])
