@@ -12,7 +12,7 @@ from bids_sparsefod.reports.canvas import data_uri, encode, to_image
 INK, GRID = "#39424e", "#e3e7ec"
 _SIZE = (380, 280)
 _MARGIN, _Y_LABELS, _LINE = 18, 44, 22  # pixels
-_MOST_TICKS = 6
+_MOST_TICKS = 5
 
 
 def element(name: str, content: str = "", **attributes: Any) -> Markup:

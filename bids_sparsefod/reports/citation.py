@@ -23,7 +23,7 @@ _TASKS = {
     "fibres": "Fibre orientations were estimated with {}. They were written as peaks, and as spherical harmonics in "
     "the basis of MRtrix3 [@mrtrix3].",
     "signal": "The signal in unmeasured directions and its Funk-Radon ODF were recovered with {}.",
-    "tensor": "Diffusion tensors were estimated directly from k-space with {}.",
+    "tensor": "Diffusion tensors were estimated with {}.",
 }
 
 
@@ -80,12 +80,12 @@ def _scheme(given: Mapping[str, Any]) -> str:
 
 
 def _name(sidecar: Mapping[str, Any], method: Method) -> str:
-    settings = ", ".join(
-        f"{in_words(name)} {'from the data' if value is None else f'= {value}'}"
-        for name, value in sidecar["Model"]["Parameters"].items()
-    )
+    parameters = sidecar["Model"]["Parameters"]
+    settings = [f"{in_words(name)} = {value}" for name, value in parameters.items() if value is not None]
+    if None in parameters.values():
+        settings.append("other settings automatic" if settings else "automatic settings")
     citations = " ".join(f"[@{key}]" for key in method.citations)
-    return f"{method.summary} {citations} (method {method.name}{f'; {settings}' if settings else ''})"
+    return f"{method.summary} {citations} ({', '.join([f'method {method.name}', *settings])})"
 
 
 def in_words(key: str) -> str:

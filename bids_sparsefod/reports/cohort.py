@@ -1,5 +1,6 @@
 """What the group level finds in the records: results, gaps, outliers and one response."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -79,6 +80,16 @@ def _never_run(records: Sequence[Record], expected: Sequence[str]) -> list[Gap]:
         lacking = sorted(usual - methods[subject])
         gaps += [Gap(subject, f"{name} ({method})", "missing", "Most subjects have this method.") for method in lacking]
     return gaps
+
+
+def kinds_of_warning(rows: Sequence[Row]) -> list[tuple[str, list[Record]]]:
+    """Return the first of each set of warnings that differ only in their numbers, and its scans; the rarest first."""
+    kinds: dict[str, tuple[str, dict[str, Record]]] = {}
+    for row in rows:
+        for reason in row.verdict.reasons:
+            _, scans = kinds.setdefault(re.sub(r"[\d.,]+", "", reason), (reason, {}))
+            scans[row.record.stem] = row.record
+    return sorted(((example, list(scans.values())) for example, scans in kinds.values()), key=lambda kind: len(kind[1]))
 
 
 def cohorts(rows: Sequence[Row]) -> dict[str, list[Row]]:

@@ -11,7 +11,16 @@ from bids_sparsefod.io.atomic import write_json
 from bids_sparsefod.io.records import read_records
 from bids_sparsefod.io.responses import write_response
 from bids_sparsefod.io.tables import write_table
-from bids_sparsefod.reports.cohort import FEWEST_PEERS, Gap, PooledResponse, Row, cohorts, pool_responses, sort_out
+from bids_sparsefod.reports.cohort import (
+    FEWEST_PEERS,
+    Gap,
+    PooledResponse,
+    Row,
+    cohorts,
+    kinds_of_warning,
+    pool_responses,
+    sort_out,
+)
 from bids_sparsefod.reports.distributions import distribution
 from bids_sparsefod.reports.metrics import METRICS, Metric
 from bids_sparsefod.reports.page import write_page
@@ -102,6 +111,7 @@ def _write_page(
         summary=summary,
         rows=rows,
         gaps=gaps,
+        warnings=kinds_of_warning(rows),
         sections=sections,
         links=links,
         metrics=METRICS,

@@ -108,8 +108,8 @@ def response_figure(scan: MaskedScan, calibration: Calibration, rows: np.ndarray
     chart.line([0, 90], np.sqrt(np.pi / 2) / calibration.snr, charts.INK, width=1.5, dashes="5 4")
     origin = f"from {calibration.n_voxels:,} voxels" if calibration.n_voxels else "as given"
     caption = (
-        f"Lines: the response, {origin}. Dots: the most anisotropic voxels of the slices shown, which should follow "
-        f"them. Dashes: the noise floor at an SNR of {calibration.snr:.1f}."
+        f"Lines: the response, {origin}. Dots: the most anisotropic voxels shown, which should lie on them or a "
+        f"little above. Dashes: the noise floor at an SNR of {calibration.snr:.1f}."
     )
     legend = {name: colour for _, name, colour in shells}
     return Figure("Response and noise", caption, [Panel(as_image(chart.svg()))], "third", legend)

@@ -82,8 +82,6 @@ METRICS = {metric.column: metric for metric in (
            "Quality.MedianMD", **_DIFFUSIVITY),
     Metric("n_unconverged", "Voxels not converged", "Number of voxels in which the solver stopped at its limit",
            "Estimates.VoxelsNotConverged", "{:,.0f}", least_spread=100),
-    Metric("n_unconverged_slices", "Slices not converged", "Number of slices in which the solver stopped at its limit",
-           "Estimates.UnconvergedSlices", "{:,.0f}", least_spread=1),
     Metric("success", "Success", "Voxels whose peaks match those of the reference within 20 degrees",
            "Scores.success", "{:.1f}%", units="%"),
     Metric("nearest", "Angular error", "Mean angle from each reference fibre to its nearest peak",

@@ -46,7 +46,7 @@ class Result:
     def details(self) -> dict[str, list[tuple[str, str]]]:
         sidecar = self.record.sidecar
         settings = sidecar.get("Model", {}).get("Parameters", {})
-        parts = {"Settings": {name: "from the data" if value is None else value for name, value in settings.items()}}
+        parts = {"Settings": {name: "automatic" if value is None else value for name, value in settings.items()}}
         parts |= {title: sidecar.get(key) for key, title in _DETAILS.items()}
         return {title: list(_flatten(values)) for title, values in parts.items() if values}
 

@@ -21,7 +21,7 @@ FEW_DIRECTIONS = 12
 MOSTLY_EMPTY = 0.9  # share of voxels with no fibre
 OVERFITTED = 0.5  # share of voxels with three or more
 POOR_FIT = 2  # residual over noise
-SMALL_RESIDUAL = 0.02  # of S0: good enough, however clean the scan
+SMALL_RESIDUAL = 0.05  # of S0: real tissue departs from the model by a few percent, however clean the scan
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def test_the_paragraph_states_what_was_used(tmp_path):
         "21 directions at b = 1500",
         "1.2.3",
         "max rounds = 7",
-        "penalty from the data",
+        "other settings automatic",
         "0.00145 and 0.0003",
     ):
         assert words in text

@@ -23,6 +23,8 @@ from bids_sparsefod.reports.result_figures import ResultFigures
 from bids_sparsefod.reports.views import choose_views
 
 SHAPE = (15, 14, 13)
+GRIDS = {name: (steps, SHAPE) for name, steps in GRID_STEPS.items()}
+GRIDS["resliced"] = Rotation.from_rotvec([0.4, -0.3, 0.5]).as_matrix() @ GRID_STEPS["LAS"], (23, 22, 21)
 # The world axes that should point right and up, and the letters at the left, right, bottom and top.
 PLANES = {"axial": (0, 1, "LRPA"), "coronal": (0, 2, "LRIS"), "sagittal": (1, 2, "PAIS")}
 QUADRANTS = {
@@ -42,7 +44,7 @@ def lobes(axes):
 
 def quadrant_phantom(grid, right, up):
     """Fibres that run across (top left), diagonally up (top right) and through the plane (bottom left), and none."""
-    affine, mask = centred_affine(GRID_STEPS[grid], SHAPE), np.ones(SHAPE, bool)
+    affine, mask = centred_affine(*GRIDS[grid]), np.ones(GRIDS[grid][1], bool)
     world, unit = apply_affine(affine, np.argwhere(mask)), np.eye(3)
     fibres = np.array([unit[3 - right - up], np.zeros(3), unit[right], (unit[right] + unit[up]) / np.sqrt(2)])
     peaks = fibres[(world[:, right] > 0) + 2 * (world[:, up] > 0)].astype(np.float32)
@@ -85,7 +87,7 @@ def read_sides(picture):
     return "".join(min("LRPAIS", key=lambda letter: np.abs(template(letter) - ink).sum()) for ink in seen)
 
 
-@pytest.mark.parametrize("grid", GRID_STEPS)
+@pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("plane", PLANES)
 def test_fibres_are_where_the_letters_say_with_their_colours_and_slopes(grid, plane):
     right, up, letters = PLANES[plane]
@@ -97,6 +99,7 @@ def test_fibres_are_where_the_letters_say_with_their_colours_and_slopes(grid, pl
 
     assert view.title.startswith(plane)
     assert ("oblique" in view.title) == ("oblique" in grid)
+    assert ("nearest voxels" in view.title) == (grid == "resliced")
     for picture in (sticks, glyphs, colour_map):
         assert read_sides(picture) == letters
         assert lit_channels(patch(picture, "top left")) == {right}
