@@ -88,7 +88,7 @@ class Chart:
 
     def line(self, x: ArrayLike, y: ArrayLike, colour: str, *, width: float = 2.2, dashes: str = "none") -> None:
         points = " ".join(f"{across:.1f},{down:.1f}" for across, down in self.place(x, y))
-        style = {"fill": "none", "stroke": colour, "stroke_width": width, "stroke_dasharray": dashes}
+        style: dict[str, Any] = {"fill": "none", "stroke": colour, "stroke_width": width, "stroke_dasharray": dashes}
         self.parts.append(element("polyline", points=points, **style))
 
     def dots(self, x: ArrayLike, y: ArrayLike, colour: str, *, radius: float = 3.5, opacity: float = 1.0) -> None:

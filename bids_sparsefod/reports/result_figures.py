@@ -59,11 +59,9 @@ class ResultFigures:
         self._map_views = [view for view in views if view.extent.min() >= _SLIVER * fullest]
         self._map_width: Width = "half" if len(self._map_views) > 1 else "quarter"
         fibres = fibre_vectors(maps)
-        self._vectors = {view: view.take(fibres) for view in views}
-        lengths = np.concatenate([np.linalg.norm(v[:, :, 0], axis=-1).ravel() for v in self._vectors.values()])
-        full_length = np.percentile(lengths[lengths > 0], _FULL_LENGTH_PERCENTILE) if lengths.any() else 1
-        for vectors in self._vectors.values():
-            vectors /= np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), full_length)
+        planes = {view: view.take(fibres) for view in views}
+        self._main_axes = _to_common_scale({view: vectors[:, :, :1] for view, vectors in planes.items()})
+        self._vectors = _to_common_scale(planes)
 
     def overview(self, marked: tuple[View, Window] | None = None) -> Figure:
         """Draw the peaks, or a tensor's main axis, in every view, and enlarge the ``marked`` window."""
@@ -76,7 +74,7 @@ class ResultFigures:
                 panels += [Panel(canvas.box(window).finish(), view.title), Panel(enlarged.finish(), "the yellow box")]
             else:
                 panels.append(Panel(canvas.finish(), view.title))
-        title, length = ("Peaks", "the peak's size") if "peaks" in self._images else ("Main axis of the tensor", "FA")
+        title, length = ("Peaks", "their size") if "peaks" in self._images else ("Main axis of the tensor", "FA")
         caption = (
             f"Over the b=0 image; length and brightness follow {length}. Lines should run along their tracts. If they "
             "cut across a curved one, such as the corpus callosum, the gradient table is probably mirrored."
@@ -122,7 +120,7 @@ class ResultFigures:
 
     def _colour_map(self) -> Figure:
         def paint(view: View) -> np.ndarray:
-            first = self._vectors[view][:, :, 0]
+            first = self._main_axes[view][:, :, 0]
             return colours.direction_colours(first) * np.linalg.norm(first, axis=-1, keepdims=True)
 
         caption = "In a brain, the corpus callosum should be red, and the corticospinal tract blue."
@@ -146,3 +144,18 @@ class ResultFigures:
         extent = max(view.extent.max() for view in self._map_views)
         planes = {view: paint(view) * view.inside[..., None] for view in self._map_views}
         return [Panel(Canvas(v, _MAP_SIDE, extent).fill(plane).finish(lossless=True)) for v, plane in planes.items()]
+
+
+def _to_common_scale(planes: Mapping[View, np.ndarray]) -> dict[View, np.ndarray]:
+    """Scale (height, width, n, 3) vectors, longest first, so that those of the strongest voxels have length one.
+
+    A voxel's strength is the sum of its two longest, or a crossing would look fainter than the tracts that make it.
+    """
+    lengths = {view: np.linalg.norm(vectors, axis=-1, keepdims=True) for view, vectors in planes.items()}
+    strengths = {view: each[:, :, :2].sum(axis=2, keepdims=True) for view, each in lengths.items()}
+    present = np.concatenate([strength[strength > 0] for strength in strengths.values()])
+    full = np.percentile(present, _FULL_LENGTH_PERCENTILE) if present.size else 1
+    return {
+        view: vectors / np.maximum(lengths[view][:, :, :1], 1e-12) * np.minimum(strengths[view] / full, 1)
+        for view, vectors in planes.items()
+    }

@@ -47,7 +47,7 @@ class Result:
         sidecar = self.record.sidecar
         settings = sidecar.get("Model", {}).get("Parameters", {})
         parts = {"Settings": {name: "automatic" if value is None else value for name, value in settings.items()}}
-        parts |= {title: sidecar.get(key) for key, title in _DETAILS.items()}
+        parts |= {title: sidecar.get(key, {}) for key, title in _DETAILS.items()}
         return {title: list(_flatten(values)) for title, values in parts.items() if values}
 
 

@@ -101,6 +101,13 @@ def test_every_figure_loads_with_no_error_and_no_request(browser, full_page):
     assert browser.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
+def test_a_click_enlarges_a_picture_and_another_puts_it_back(browser, full_page):
+    browser.visit(full_page)
+    click = "(image => (image.click(), image.width == innerWidth))(document.images[0])"
+    browser.evaluate("document.documentElement.style.scrollbarWidth = 'none'")
+    assert [browser.evaluate(click), browser.evaluate(click)] == [True, False]
+
+
 def test_the_browser_check_notices_a_page_that_needs_another_file(browser, tmp_path):
     page = tmp_path / "page.html"
     page.write_text("<img src='missing.png'>")
