@@ -58,7 +58,7 @@ def write_pam5(maps: Maps, stem: str) -> list[Path]:
     pam = peaks_and_metrics(from_world(fibre_vectors(maps), maps.affine, "voxel"), maps.mask)
     pam.affine = maps.affine
     path = Path(f"{stem}_peaks.pam5")
-    with atomic_path(path) as temporary:
+    with atomic_path(path, extension=path.suffix) as temporary:
         save_pam(temporary, pam)
     return [path]
 
