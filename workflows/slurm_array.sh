@@ -1,0 +1,97 @@
+#!/usr/bin/env bash
+#SBATCH --cpus-per-task=1
+#SBATCH --mem=4G
+#SBATCH --time=1:00:00
+set -euo pipefail
+
+usage() {
+    cat <<END
+Usage: $0 [options] BIDS_DIR OUTPUT_DIR [flags of bids-sparsefod]
+
+Submit a Slurm job array with one subject a task, and a group job that runs when the array has ended.
+Run this script itself, not through sbatch. Run it again to retry: finished scans are skipped.
+
+  -i IMAGE    run this Apptainer image (default: the bids-sparsefod on PATH)
+  -s FILE     the subjects, one label a line (default: all that have a dwi folder)
+  -n N        subjects in each task (default: 1)
+  -o OPTIONS  for sbatch, such as "--account=lab --mem=8G" (default: 1 CPU, 4 GB, 1 hour)
+END
+}
+
+fail() {
+    echo "$0: $1" >&2
+    exit "${2:-64}"
+}
+
+# Usage: run_app IMAGE BIDS_DIR OUTPUT_DIR LEVEL [flags]
+run_app() {
+    local image=$1 bids=$2 output=$3 level=$4
+    [[ $image ]] || exec bids-sparsefod "${@:2}"
+    # --cleanenv keeps the host's Python settings out of the container, and also Slurm's limits, so those are passed.
+    exec apptainer run --cleanenv --bind "$bids:$bids:ro" --bind "$output" "$image" "$bids" "$output" "$level" \
+        --nprocs "${SLURM_CPUS_PER_TASK:-1}" ${SLURM_MEM_PER_NODE:+--mem-mb "$SLURM_MEM_PER_NODE"} "${@:5}"
+}
+
+# Usage: run_task LIST PER_TASK IMAGE BIDS_DIR OUTPUT_DIR [flags]
+run_task() {
+    local first=$((SLURM_ARRAY_TASK_ID * $2 + 1)) labels
+    mapfile -t labels < <(sed -n "$first,$((first + $2 - 1))p" "$1")
+    run_app "$3" "$4" "$5" participant "${@:6}" --participant-label "${labels[@]}"
+}
+
+find_subjects() (
+    shopt -s nullglob
+    cd "$1"
+    printf '%s\n' sub-*/dwi sub-*/ses-*/dwi | cut -d / -f 1
+)
+
+submit() {
+    local image="" subjects="" per_task=1 options=() option
+    while getopts hi:s:n:o: option; do
+        case $option in
+            i) image=$(realpath -e "$OPTARG") ;;
+            s) subjects=$(realpath -e "$OPTARG") ;;
+            n) per_task=$OPTARG ;;
+            o) read -ra options <<< "$OPTARG" ;;
+            h) usage; exit ;;
+            *) usage >&2; exit 64 ;;
+        esac
+    done
+    shift $((OPTIND - 1))
+    (($# >= 2)) || { usage >&2; exit 64; }
+    [[ $per_task =~ ^[1-9][0-9]*$ ]] || fail "-n $per_task is not a whole number above zero."
+    [[ " ${*:3}" != *" --participant"[-_]label* ]] || fail "every task would run those participants. List them with -s."
+    [[ -d $1 ]] || fail "$1 is not a folder. Give the BIDS dataset." 66
+    [[ $image ]] || command -v bids-sparsefod > /dev/null || fail "bids-sparsefod is not on PATH. Activate it, or give -i."
+
+    local bids output labels logs tasks
+    bids=$(realpath "$1")
+    output=$(realpath -m "$2")
+    labels=$(if [[ $subjects ]]; then cat "$subjects"; else find_subjects "$bids"; fi \
+        | tr -d '\r' | awk 'NF { sub(/^sub-/, "", $1); print $1 }' | sort -u)
+    [[ $labels ]] || fail "there is no subject with a dwi folder in ${subjects:-$bids}. List the subjects with -s." 18
+    [[ -z $image ]] || mkdir -p "$output"  # Apptainer binds only what exists.
+    logs=$(mktemp -d "$PWD/sparsefod-jobs.XXXXXX")
+
+    # Slurm limits the size of an array, so a large dataset gets several, each with its own list of subjects.
+    tasks=$(scontrol show config | awk '$1 == "MaxArraySize" { print $3 }')
+    split --numeric-suffixes --suffix-length=4 --lines=$((tasks * per_task)) - "$logs/subjects-" <<< "$labels"
+    local list job dependency=afterany  # Not afterok: the group report lists the subjects that failed.
+    for list in "$logs"/subjects-*; do
+        job=$(sbatch --parsable --job-name=sparsefod --output="$logs/%A_%a.log" "${options[@]}" \
+            --array="0-$((($(wc -l < "$list") - 1) / per_task))" \
+            "$0" --task "$list" "$per_task" "$image" "$bids" "$output" "${@:3}")
+        echo "Array job: ${job%%;*}"
+        dependency+=":${job%%;*}"
+    done
+    job=$(sbatch --parsable --job-name=sparsefod-group --output="$logs/group.log" "${options[@]}" \
+        --dependency="$dependency" "$0" --group "$image" "$bids" "$output" group "${@:3}")
+    echo "Group job: ${job%%;*}"
+    echo "Logs: $logs"
+}
+
+case ${1:-} in
+    --task) run_task "${@:2}" ;;
+    --group) run_app "${@:2}" ;;
+    *) submit "$@" ;;
+esac
