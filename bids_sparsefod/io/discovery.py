@@ -167,7 +167,7 @@ def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str) -> ScanFiles
     """Describe three files that were named one by one. QSIPrep's are recognised by their .b file or their dataset."""
     dwi, bval, bvec = map(absolute, (dwi, bval, bvec))
     name = Name.of(dwi)
-    subject_folder = next((folder for folder in dwi.parents[1:3] if folder.name.startswith("sub-")), None)
+    subject_folder = next((each for each in dwi.parents[1:3] if each.name.startswith("sub-") and each.is_dir()), None)
     dataset = open_dataset(subject_folder.parent, validate=False) if subject_folder else None
     stem = re.sub(r"\.nii(\.gz)?$", "", dwi.name)
     # A .bvec from elsewhere was not written by this dataset's pipeline.

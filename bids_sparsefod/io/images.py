@@ -4,6 +4,7 @@ import contextlib
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -62,7 +63,7 @@ def _header(shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, nifti2:
 
 def _write(header: nib.Nifti1Header, volumes: Iterable[np.ndarray], path: Path | str) -> Path:
     with atomic_path(path) as temporary, contextlib.ExitStack() as stack:
-        file = stack.enter_context(temporary.open("wb"))
+        file: Any = stack.enter_context(temporary.open("wb"))
         if Path(path).suffix == ".gz":
             file = stack.enter_context(igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0))
         header.write_to(file)

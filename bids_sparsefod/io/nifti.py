@@ -113,7 +113,7 @@ def _opened(path: Path | str) -> Iterator[IO[bytes]]:
             yield file
     except EOFError as error:
         raise BadDataError(f"{path} is truncated: it ends before its data do. {_COPY_AGAIN}") from error
-    except (OSError, isal_zlib.error) as error:
+    except (OSError, isal_zlib.error) as error:  # type: ignore[misc]  # isal mistypes its exception.
         raise BadDataError(f"{path} is damaged or truncated ({error}). {_COPY_AGAIN}") from error
 
 

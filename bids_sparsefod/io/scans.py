@@ -230,9 +230,10 @@ def _match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
     warnings, reference = [], None
     for image, start, stop in zip(checked.images, edges, edges[1:], strict=False):
         unweighted = signal[:, start:stop][:, ~checked.acquisition.weighted[start:stop]]
-        level = float(np.mean(usable)) if len(usable := unweighted[np.isfinite(unweighted)]) else 0
-        if level <= 0:
+        usable = unweighted[np.isfinite(unweighted) & (unweighted > 0)]
+        if not len(usable):
             continue
+        level = float(np.percentile(usable, 90))  # Tissue even with no mask, and no spike.
         reference = reference or level
         if abs(level / reference - 1) > _GAIN_TOLERANCE:
             signal[:, start:stop] *= reference / level

@@ -28,7 +28,7 @@ def clean_scan(
         finite[chunk] = np.isfinite(signal[chunk]).all(axis=1)
         usable[chunk] = finite[chunk] & _has_signal(signal[chunk], acquisition)
         rows = signal[chunk][usable[chunk]]
-        n_negative += np.count_nonzero(rows.min(axis=1) < 0)
+        n_negative += int(np.count_nonzero(rows.min(axis=1) < 0))
         signal[n_kept : n_kept + len(rows)] = np.maximum(rows, 0)
         n_kept += len(rows)
     if not n_kept:

@@ -30,7 +30,7 @@ def test_a_scan_as_a_lab_may_have_it_gives_the_clean_files_result(tmp_path):
     for run_index, volumes in enumerate([range(12), [*range(12, 22), 21]], start=1):
         part = scan.volumes(volumes)
         part.bvals[part.bvals == 0] = 5
-        part.directions[11 - run_index] *= run_index == 1  # The second part ends in a trace volume.
+        part.directions[10] *= run_index == 1  # The second part ends in a trace volume.
         stem = root / f"sub-01/dwi/sub-01_run-{run_index}_dwi"
         _, bval, bvec = part.write(stem, sidecar={"MultipartID": "A"}, extension=".nii")
         bval.write_text("\r\n".join(f"{b:e}" for b in part.bvals), "utf-16")

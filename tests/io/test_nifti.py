@@ -97,12 +97,13 @@ def test_truncation_is_refused_by_the_early_check(tmp_path, extension, keep):
         check_scan(loose_scan(*paths))
 
 
-def test_a_wrong_checksum_is_refused(tmp_path):
+@pytest.mark.parametrize("where", [-6, 5000], ids=["checksum", "stream"])
+def test_damaged_gzip_is_refused(tmp_path, where):
     paths = Scan.random((20, 20, 20)).write(tmp_path / "dwi")
     content = bytearray(paths[0].read_bytes())
-    content[-6] ^= 1
+    content[where] ^= 255
     paths[0].write_bytes(content)
-    with pytest.raises(BadDataError, match=r"dwi\.nii\.gz is damaged"):
+    with pytest.raises(BadDataError, match=r"dwi\.nii\.gz is (damaged|truncated)"):
         load(paths)
 
 

@@ -7,7 +7,7 @@ from hypothesis.extra.numpy import arrays
 from bids_sparsefod.errors import BadDataError, SparseFODError
 from bids_sparsefod.io.numbers import read_numbers
 
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "cp1252", "mac-roman"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "cp1252"]
 tables = arrays(float, st.tuples(st.integers(1, 8), st.integers(3, 8)), elements=st.floats(-0.99, 0.99))
 
 
@@ -66,6 +66,7 @@ def test_any_content_gives_a_table_or_a_message_with_the_file(read, content):
         ("1,000 0,000 -0,707", [[1, 0, -0.707]]),
         ("1.000 0 -1.000", [[1, 0, -1]]),
         ("sep=;\n1;2\n;\n", [[1, 2]]),
+        ("# créé\r0 1".encode("mac-roman"), [[0, 1]]),
         ("[0. 1000. .5]", [[0, 1000, 0.5]]),
         ("\N{MINUS SIGN}1 n/a -NaN\x1a", [[-1, np.nan, np.nan]]),
     ],
