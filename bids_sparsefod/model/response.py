@@ -55,6 +55,9 @@ class Calibration:
         The b=0 signal of fibre voxels over ``sigma``.
     n_voxels : int
         How many voxels the response rests on; zero if it was given.
+    fanning : float
+        How much wider the most coherent bundles spread in one direction than in the other: the typical difference
+        between their two angular variances, in rad^2.
     """
 
     response: Response
@@ -62,3 +65,4 @@ class Calibration:
     snr: float
     n_voxels: int = 0
     warnings: tuple[str, ...] = ()
+    fanning: float = 0.0

@@ -21,11 +21,21 @@ def kernel(function: Callable[..., Any]) -> Any:
     Threads come from :class:`~bids_sparsefod.solvers.compute.Compute`, because numba's own thread pool does not
     survive the fork that Nipype makes.
     """
-    compile_cached = numba.njit(nogil=True, cache=True, fastmath=_FAST_MATH, error_model="numpy")
+    return _compile(function)
+
+
+def lean_kernel(function: Callable[..., Any]) -> Any:
+    """As :func:`kernel`, for code that allocates nothing, which spares it from counting references to arrays."""
+    return _compile(function, _nrt=False)
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    options |= {"nogil": True, "cache": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    compile_cached = numba.njit(**options)
     try:
         return compile_cached(function)
     except RuntimeError:  # Neither the installation nor HOME is writable.
-        numba.config.CACHE_DIR = _temporary_cache().name
+        numba.config.CACHE_DIR = _temporary_cache().name  # type: ignore[attr-defined]
         return compile_cached(function)
 
 
