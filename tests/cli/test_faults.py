@@ -148,11 +148,24 @@ def test_an_interrupt_stops_everything_and_leaves_no_temporary_files(number, dat
 
 def test_stopping_the_command_stops_its_workers(dataset, output, monkeypatch):
     def stop_parent_and_wait(scan):
-        os.kill(os.getppid(), signal.SIGTERM)
+        os.kill(multiprocessing.parent_process().pid, signal.SIGTERM)
         signal.pause()
 
     watch_fits(monkeypatch, stop_parent_and_wait)
     assert wait(start(lambda: run(dataset, output, *QUICK, "--nprocs", 2))) == 128 + signal.SIGTERM
+
+
+def test_workers_do_not_outlive_a_killed_command(dataset, output, monkeypatch):
+    def kill_parent_and_wait(scan):
+        os.kill(multiprocessing.parent_process().pid, signal.SIGKILL)
+        signal.pause()
+
+    watch_fits(monkeypatch, kill_parent_and_wait)
+    watched, held = multiprocessing.Pipe(duplex=False)  # It closes when the last process that inherits it ends.
+    command = start(lambda: run(dataset, output, *QUICK, "--nprocs", 2))
+    held.close()
+    assert wait(command) == -signal.SIGKILL
+    assert watched.poll(60)
 
 
 @pytest.mark.parametrize("work", ["work", "wörk [1]"])
