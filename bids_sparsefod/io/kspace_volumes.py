@@ -85,7 +85,7 @@ def _header_table(path: Path, sequence: Any, settings: GradientSettings) -> Stor
     bvals = np.array([entry.bvalue for entry in sequence.diffusion], float)
     directions = [entry.gradientDirection for entry in sequence.diffusion]
     vectors = np.array([[direction.rl, direction.ap, direction.fh] for direction in directions], float) * LPS_TO_RAS
-    warnings = ()
+    warnings: tuple[str, ...] = ()
     if settings.bvec_fix or settings.bvec_convention != "auto":
         warnings = ("The gradients come from the header, so --bvec-convention and --bvec-fix were not applied.",)
     return StoredTable(bvals, vectors, (str(path),), "world", warnings)

@@ -16,7 +16,7 @@ from bids_sparsefod.model.kspace_images import PreparedSlice, prepare_slice
 from bids_sparsefod.model.kspace_noise import Levels, virtual_coils
 from bids_sparsefod.model.tensor import fit_tensors, from_matrices
 from bids_sparsefod.model.tensor_fit import TensorFit
-from bids_sparsefod.model.tensor_objective import Penalty, TensorObjective, to_factors, to_tensors
+from bids_sparsefod.model.tensor_objective import Penalty, TensorObjective, shorten_step, to_factors, to_tensors
 from bids_sparsefod.solvers.compute import Compute
 from bids_sparsefod.solvers.lbfgs import descend
 
@@ -105,7 +105,7 @@ class Problem:
 
 def iterates(objective: TensorObjective, start: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the factors after each iteration."""
-    return descend(objective, start, objective.preconditioner)
+    return descend(objective, start, objective.preconditioner, shorten_step)
 
 
 def fit_slices(

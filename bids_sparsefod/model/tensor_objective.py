@@ -14,6 +14,7 @@ from bids_sparsefod.model.tensor import as_matrices, from_matrices
 from bids_sparsefod.solvers.joint_variation import joint_variation
 
 _DAMPING = 0.15  # of the typical intensity, which is one
+_LONGEST_STEP = 0.3  # in a factor of the tensor times b
 _ALLOWED_DECAY = 1.0  # b times diffusivity, however faint S0 is
 _WALL_STIFFNESS = 2.0
 _UNDERFLOW = 30.0  # Larger decays would make subnormal numbers, which are slow.
@@ -51,6 +52,12 @@ def to_factors(tensors: np.ndarray, least: float) -> np.ndarray:
 def to_tensors(factors: np.ndarray) -> np.ndarray:
     """Return (n_pixels, 6) tensors in MRtrix3's order."""
     return from_matrices(np.moveaxis(_square(factors), -1, 0))
+
+
+def shorten_step(step: np.ndarray) -> np.ndarray:
+    """Limit each pixel's move. A line search over the whole slice would miss a few pixels that overshoot."""
+    lengths = np.sqrt(np.einsum("ijn,ijn->n", step, step))
+    return step * (_LONGEST_STEP / np.maximum(lengths, _LONGEST_STEP))
 
 
 def _square(factors: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ def descend(
     objective: Objective,
     start: np.ndarray,
     preconditioner_at: Callable[[np.ndarray], Preconditioner] | None = None,
+    shorten: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Iterator[np.ndarray]:
     """Yield ever lower points of a smooth function, until rounding prevents progress. The caller decides when to stop.
 
@@ -40,6 +41,8 @@ def descend(
         the yielded point.
     preconditioner_at
         Given a point, returns a positive definite map that approximates the inverse Hessian there.
+    shorten
+        Scales down the parts of a step that go further than the function can be trusted.
     """
     point = start
     value, gradient = objective(point)
@@ -49,7 +52,8 @@ def descend(
     while True:
         if preconditioner_at is not None and iteration % _PRECONDITIONER_LIFE == 0:
             precondition = preconditioner_at(point)
-        found = _backtrack(objective, point, value, gradient, _direction(gradient, pairs, precondition))
+        direction = _direction(gradient, pairs, precondition)
+        found = _backtrack(objective, point, value, gradient, shorten(direction) if shorten else direction)
         if found is None:
             if not pairs:
                 return
