@@ -1,12 +1,12 @@
 """The signal that a fibre fit predicts, and how far that is from the scan."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bids_sparsefod.model.acquisition import Acquisition
 from bids_sparsefod.model.fibres import FibreFit
 from bids_sparsefod.model.response import Response
 from bids_sparsefod.model.scan import MaskedScan
-from bids_sparsefod.model.spikes import sum_by_voxel
 from bids_sparsefod.solvers.compute import SERIAL, Compute
 
 
@@ -45,7 +45,14 @@ def _predict_voxels(fit: FibreFit, response: Response, acquisition: Acquisition,
     else:
         diffusivities = np.repeat(fit.diffusivities[start:stop], np.diff(offsets), axis=0)
     axial, radial = diffusivities[:, :1], diffusivities[:, 1:]
-    cosine = fit.axes[spikes] @ acquisition.directions.T.astype(np.float32)
-    fibres = np.exp(-acquisition.bvals.astype(np.float32) * (radial + (axial - radial) * cosine**2))
-    isotropic = fit.isotropic[start:stop] @ response.isotropic_signal(acquisition).T
-    return sum_by_voxel(fibres * fit.weights[spikes, None], offsets) + isotropic
+    fibres = fit.axes[spikes] @ acquisition.directions.T.astype(np.float32)
+    # From cosines to attenuations in place: with hundreds of volumes, temporaries cost more than the arithmetic.
+    fibres *= fibres
+    fibres *= axial - radial
+    fibres += radial
+    fibres *= -acquisition.bvals.astype(np.float32)
+    np.exp(fibres, out=fibres)
+    weights = csr_array(
+        (fit.weights[spikes], np.arange(len(fibres)), offsets - offsets[0]), (stop - start, len(fibres))
+    )
+    return weights @ fibres + fit.isotropic[start:stop] @ response.isotropic_signal(acquisition).T
