@@ -43,7 +43,9 @@ def init_report_wf(
     inputnode = identity_node("inputnode", _INPUTS)
     outputnode = identity_node("outputnode", ["out_files"])
     out_file = piece_path(Path(output_dir).absolute(), Path(prefix).name, method)
-    figures = step_node(DrawFigures(out_file=str(out_file)), "figures", mem_gb=budget.mem_gb(floats_per_voxel=60))
+    figures = step_node(
+        DrawFigures(out_file=str(out_file)), "figures", mem_gb=budget.mem_gb(signals=1, floats_per_voxel=60)
+    )
 
     workflow = Workflow(name=name)
     workflow.connect([(inputnode, figures, same(*_INPUTS)), (figures, outputnode, same("out_files"))])

@@ -68,7 +68,10 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
         workflow.connect([(inputnode, writer, same("scan_file"))])
     else:
         interface = WriteDerivatives(method=record.method, settings=options.methods[record.method], **place)
-        writer = step_node(interface, "ds_maps", threads=job.budget.threads, mem_gb=job.budget.fit_gb)
+        # A recovered scan can be as large as anything that the fit holds.
+        recovers = METHODS[record.method].family == "signal"
+        mem_gb = job.budget.fit_gb if recovers else job.budget.mem_gb(floats_per_voxel=150)
+        writer = step_node(interface, "ds_maps", threads=job.budget.threads, mem_gb=mem_gb)
         fit = _connect_fit(workflow, job, record.method, inputnode, writer)
         _connect_extras(workflow, job, record.method, inputnode, fit, writer, finish)
     workflow.connect([

@@ -250,9 +250,11 @@ def test_a_new_setting_or_version_is_never_answered_from_the_cache(dataset, outp
     assert len(fits) == 4
 
 
-def test_extras_are_added_to_a_finished_scan_and_kept(dataset, output, capsys):
+def test_extras_are_added_to_a_finished_scan_and_kept(dataset, output, monkeypatch, capsys):
+    fits = watch_fits(monkeypatch)
     for extra in ((), ("--export", "dyads"), ("--export", "fixels"), ("--export", "dyads")):
-        assert run(dataset, output, *QUICK, *FIRST, *extra) == 0
+        assert run(dataset, output, *QUICK, *FIRST, "-w", output.parent / "work", *extra) == 0
+    assert len(fits) == 1
     assert capsys.readouterr().out.count("1 skipped") == 1
     assert len(list(output.glob("sub-01/dwi/*/"))) == 2
     assert run(dataset, output, *QUICK, *FIRST, "--response", "1.5e-3,0.2e-3") == 0
