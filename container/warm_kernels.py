@@ -1,0 +1,52 @@
+"""Compile the kernels into the image, for each CPU target, by running every method of the table on a small phantom."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from kernel_target import runnable_targets
+
+from bids_sparsefod.cli import app, tools
+from bids_sparsefod.io.export_formats import EXPORT_FORMATS
+from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+
+
+def _run(main: Callable[[list[str]], int], *words: object) -> None:
+    if code := main([str(word) for word in words]):
+        sys.exit(code)
+
+
+def run_everything(folder: Path) -> None:
+    """Run each method on one shell and on two, with scoring, undersampling, exports and reports."""
+    images, kspace, out = folder / "images", folder / "kspace", folder / "out"
+    phantom = ("simulate", images, "--shape", 12, 12, 4, "--directions", 15)
+    _run(tools.main, *phantom, "--subject", "one")
+    _run(tools.main, *phantom, "--subject", "two", "--bvals", 1000, 2000)
+    _run(tools.main, "simulate", kspace, "--kspace", images, "--participant-label", "one", "--snr", 30)
+
+    on_kspace = [name for name, method in METHODS.items() if method.family == "tensor"]
+    on_images = [name for name in METHODS if name not in on_kspace]
+    # In one process, because two that compile at once can overwrite each other's entries in numba's index.
+    flags = ("participant", "--nprocs", 1, "--method")
+    extras = ("--undersample", 10, "--export", *EXPORT_FORMATS, "-d", images / "derivatives/truth")
+    _run(app.main, images, out, *flags, DEFAULT_METHOD, *extras)
+    _run(app.main, images, out, *flags, *on_images)
+    _run(app.main, images, out, "group")
+    _run(app.main, kspace, folder / "tensors", *flags, *on_kspace)
+
+
+def main() -> None:
+    if len(sys.argv) > 1:
+        run_everything(Path(sys.argv[1]))
+        return
+    for target in runnable_targets():  # Numba's target is fixed for the life of a process.
+        print(f"Compiling the kernels for {target}.", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run([sys.executable, __file__, folder], env=os.environ | {"NUMBA_CPU_NAME": target}, check=True)
+
+
+if __name__ == "__main__":
+    main()
