@@ -26,7 +26,7 @@ _FEWEST_VOXELS = 20
 _DIFFUSIVITY_RANGE = (1e-6, 5e-3)  # mm^2/s
 _LEAST_ANISOTROPY = 1.1  # axial over radial
 _GREY_RANGE = (0.5, 1.0)  # of the fibre's mean diffusivity
-_GREY_PERCENTILE = 10
+_GREY_PERCENTILE = 30
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
 
 

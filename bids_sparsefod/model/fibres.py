@@ -27,8 +27,8 @@ class FibreFit:
         Whether each spike is a fibre of its own. Otherwise spikes lie on a grid, and nearby ones make one peak.
     uncertainty : (n_spikes,) float32 array, optional
         Half-angle in degrees of the cone that holds the true fibre with 90% probability. Resolved fits only.
-    diffusivities : (n_voxels, 2) float32 array, optional
-        Each voxel's own axial and radial diffusivity in mm^2/s, in place of the response's.
+    diffusivities : (n_voxels, 3) float32 array, optional
+        Each voxel's own axial, radial and grey-matter-like diffusivity in mm^2/s, in place of the response's.
     estimates : dict
         JSON values with CamelCase keys for the sidecar: what the method chose or found.
     """

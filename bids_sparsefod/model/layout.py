@@ -43,4 +43,4 @@ def _along_world(volume: np.ndarray, affine: np.ndarray) -> np.ndarray:
         world[order] = -1
         order.append(int(world.argmax()))
     flipped = tuple(np.flatnonzero(cosines[range(3), order] < 0))
-    return np.flip(np.moveaxis(volume, order, range(3)), flipped)
+    return np.flip(np.moveaxis(volume, order, (0, 1, 2)), flipped)

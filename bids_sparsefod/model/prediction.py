@@ -40,11 +40,13 @@ def fit_residual(fit: FibreFit, response: Response, scan: MaskedScan, compute: C
 def _predict_voxels(fit: FibreFit, response: Response, acquisition: Acquisition, start: int, stop: int) -> np.ndarray:
     offsets = fit.offsets[start : stop + 1]
     spikes = slice(offsets[0], offsets[-1])
+    grey, free = response.isotropic_signal(acquisition).T
     if fit.diffusivities is None:
         diffusivities = np.array([[response.axial, response.radial]], np.float32)
     else:
         diffusivities = np.repeat(fit.diffusivities[start:stop], np.diff(offsets), axis=0)
-    axial, radial = diffusivities[:, :1], diffusivities[:, 1:]
+        grey = np.exp(-fit.diffusivities[start:stop, 2:] * acquisition.bvals.astype(np.float32))
+    axial, radial = diffusivities[:, :1], diffusivities[:, 1:2]
     fibres = fit.axes[spikes] @ acquisition.directions.T.astype(np.float32)
     # From cosines to attenuations in place: with hundreds of volumes, temporaries cost more than the arithmetic.
     fibres *= fibres
@@ -55,4 +57,4 @@ def _predict_voxels(fit: FibreFit, response: Response, acquisition: Acquisition,
     weights = csr_array(
         (fit.weights[spikes], np.arange(len(fibres)), offsets - offsets[0]), (stop - start, len(fibres))
     )
-    return weights @ fibres + fit.isotropic[start:stop] @ response.isotropic_signal(acquisition).T
+    return weights @ fibres + fit.isotropic[start:stop, :1] * grey + fit.isotropic[start:stop, 1:] * free

@@ -2,17 +2,19 @@
 
 import numpy as np
 
+FLOOR_EXCESS = np.pi / 2 - 1  # At zero signal the squared mean is sigma^2 (1 + this).
+
 
 def rician_mean(signal: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
     """Return the expected magnitude, within 0.5%: exact at zero signal and in the limit of high SNR."""
     power, variance = np.square(signal), np.square(sigma)
-    return np.sqrt(power + variance * (1 + (np.pi / 2 - 1) * _floor_share(power, variance)))
+    return np.sqrt(power + variance * (1 + FLOOR_EXCESS * _floor_share(power, variance)))
 
 
 def rician_variance(signal: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
     """Return the variance of the magnitude, which falls to 0.43 sigma^2 at zero signal."""
     power, variance = np.square(signal), np.square(sigma)
-    return variance * (1 - (np.pi / 2 - 1) * _floor_share(power, variance))
+    return variance * (1 - FLOOR_EXCESS * _floor_share(power, variance))
 
 
 def signal_from_mean(mean: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
@@ -20,7 +22,7 @@ def signal_from_mean(mean: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:
     variance = np.square(sigma)
     power = np.maximum(np.square(mean) - variance, 0)
     for _ in range(4):
-        power = np.maximum(np.square(mean) - variance * (1 + (np.pi / 2 - 1) * _floor_share(power, variance)), 0)
+        power = np.maximum(np.square(mean) - variance * (1 + FLOOR_EXCESS * _floor_share(power, variance)), 0)
     return np.sqrt(power)
 
 

@@ -16,15 +16,17 @@ def tensor_signal(tensor):
     return np.exp(-ACQUISITION.bvals * np.einsum("ij,jk,ik->i", ACQUISITION.directions, tensor, ACQUISITION.directions))
 
 
-def tensor_mixture(spikes, isotropic, axial, radial):
+def tensor_mixture(spikes, isotropic, axial, radial, grey):
     tensors = [(radial * np.eye(3) + (axial - radial) * np.outer(axis, axis), weight) for axis, weight in spikes]
-    tensors += [(RESPONSE.grey * np.eye(3), isotropic[0]), (RESPONSE.free * np.eye(3), isotropic[1])]
+    tensors += [(grey * np.eye(3), isotropic[0]), (RESPONSE.free * np.eye(3), isotropic[1])]
     return sum(weight * tensor_signal(tensor) for tensor, weight in tensors)
 
 
-@pytest.mark.parametrize("own", [None, np.array([[1.2e-3, 1e-4], [1e-3, 0], [2e-3, 5e-4]], np.float32)])
+@pytest.mark.parametrize(
+    "own", [None, np.array([[1.2e-3, 1e-4, 5e-4], [1e-3, 0, 9e-4], [2e-3, 5e-4, 7e-4]], np.float32)]
+)
 def test_prediction_is_the_mixture_of_tensors(own):
-    diffusivities = [(RESPONSE.axial, RESPONSE.radial)] * 3 if own is None else own
+    diffusivities = [(RESPONSE.axial, RESPONSE.radial, RESPONSE.grey)] * 3 if own is None else own
     expected = [tensor_mixture(*voxel, *pair) for *voxel, pair in zip(VOXELS, ISOTROPIC, diffusivities, strict=True)]
     repeats = (400, 1)  # More than one chunk.
     fit = fit_of(

@@ -1,0 +1,190 @@
+"""Gauss-Newton on one voxel's model, off the dictionary's grid, and the evidence for its number of fibres."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_sparsefod.methods.sparsefod.continuity import PROBABILITY, VARIANCE, predict_axes
+from bids_sparsefod.methods.sparsefod.priors import Priors
+from bids_sparsefod.methods.sparsefod.signal_model import Kernel, linearise
+from bids_sparsefod.methods.sparsefod.voxel import (
+    ANISOTROPY,
+    DIFFUSIVITY,
+    FAN_TERMS,
+    FIRST_FIBRE,
+    FREE,
+    GREY,
+    GREY_DIFFUSIVITY,
+    PREVIOUS,
+    Voxel,
+    Workspace,
+)
+from bids_sparsefod.solvers.compiled import lean_kernel
+from bids_sparsefod.solvers.normal_equations import fill_products, integrate_out, invert, solve_bounded
+
+INADMISSIBLE = 1e6  # nats
+
+_MOST_STEPS = 12
+_SMALL_GAIN = 1.0  # nats; the quadratic model is trusted for a last step that gains less
+_LARGEST_TURN = 0.25  # radians a step
+_BACKTRACK = 0.3
+_CLOSEST_COSINE = 0.95  # Two fibres within 18 degrees are one.
+_RELATIVE_RANGE = (0.3, 3.0)  # of the diffusivities
+_TAIL = 4.0  # degrees of freedom of the Student distribution of a fibre round its prediction
+
+# Precisions that only keep steps finite where the data say nothing.
+_WEIGHT_DAMPING, _FREE_DAMPING, _ANGLE_DAMPING = 1.0, 0.1, 2.0
+
+
+class Problem(NamedTuple):
+    """What all voxels share."""
+
+    kernel: Kernel
+    stencil: np.ndarray
+    priors: Priors
+
+
+@lean_kernel
+def refine(entry: int, tissue: float, problem: Problem, work: Workspace) -> None:
+    """Move ``work.models[entry]`` to its posterior's mode, and set its cost by Laplace's approximation."""
+    voxel, normal = work.models[entry], work.normal
+    size = FIRST_FIBRE + 3 * voxel.count
+    predict_axes(voxel, problem.stencil, problem.priors, work)
+    cost, determinant, length, gain, converged = np.inf, 1.0, 1.0, 0.0, False
+    for _ in range(_MOST_STEPS):
+        trial_cost = _expand_cost(voxel, tissue, problem, work)
+        if trial_cost < cost:
+            cost = trial_cost
+            for i in range(size):
+                work.step[i] = normal[i, size]
+            determinant = invert(normal, size)
+            gain = solve_bounded(normal, size, -voxel.grey / tissue, -voxel.free / tissue, work.step)
+            length = _step_length(voxel, work.step)
+            _keep_variances(voxel, tissue, normal)
+            work.models[PREVIOUS] = voxel
+        else:
+            work.models[entry] = work.models[PREVIOUS]
+            length *= _BACKTRACK
+        converged = gain * length < _SMALL_GAIN
+        _advance(voxel, work.step, length, tissue)
+        if converged:
+            cost -= gain * length
+            break
+    voxel.converged = converged
+    voxel.cost = cost + 0.5 * np.log(determinant) + problem.priors.fibre_cost * voxel.count
+    _refuse_inadmissible(voxel, tissue, problem.priors)
+
+
+@lean_kernel
+def _expand_cost(voxel: Voxel, tissue: float, problem: Problem, work: Workspace) -> float:
+    """Return the negative log posterior, and leave its quadratic expansion in ``work.normal``."""
+    normal, priors, size = work.normal, problem.priors, FIRST_FIBRE + 3 * voxel.count
+    for k in range(voxel.count):
+        for column, value in enumerate(_tangents(voxel.axes[k])):
+            work.tangents[k, column] = value
+    linearise(voxel, tissue, problem.kernel, work)
+    fill_products(work.jacobian, size + 1 + FAN_TERMS, normal)
+    improbability = np.sqrt(integrate_out(normal, size + 1, size + 1 + FAN_TERMS))
+    cost = 0.5 * normal[size, size]
+    normal[GREY, GREY] += _WEIGHT_DAMPING
+    normal[FREE, FREE] += _FREE_DAMPING
+    sharper = voxel.anisotropy > 1 or (voxel.anisotropy == 1 and normal[ANISOTROPY, size] > 0)
+    spread = priors.sharpening if sharper else priors.blunting
+    improbability *= spread  # Cancels the side's own share of the determinant.
+    for unknown, value, deviation in (
+        (ANISOTROPY, voxel.anisotropy, spread),
+        (DIFFUSIVITY, voxel.diffusivity, priors.diffusivity),
+        (GREY_DIFFUSIVITY, voxel.grey_diffusivity, priors.grey_diffusivity),
+    ):
+        normal[unknown, unknown] += 1 / deviation**2
+        normal[unknown, size] += (1 - value) / deviation**2
+        cost += 0.5 * ((1 - value) / deviation) ** 2
+    for k in range(voxel.count):
+        normal[FIRST_FIBRE + 3 * k, FIRST_FIBRE + 3 * k] += _WEIGHT_DAMPING
+        improbability /= _pull_axis(k, size, priors.lone_cost, work)
+    return cost + np.log(improbability)
+
+
+@lean_kernel
+def _pull_axis(k: int, size: int, lone_cost: float, work: Workspace) -> float:
+    """Add a fibre's prior, a mixture of following its neighbours and of pointing anywhere. Return its density."""
+    expected, tangents, normal = work.expected[k], work.tangents[k], work.normal
+    first = expected[0] * tangents[0] + expected[1] * tangents[1] + expected[2] * tangents[2]
+    second = expected[0] * tangents[3] + expected[1] * tangents[4] + expected[2] * tangents[5]
+    nearness = 1 / (1 + (first**2 + second**2) / (_TAIL * expected[VARIANCE]))
+    following = expected[PROBABILITY] * nearness**3 / expected[VARIANCE]
+    density = following + (1 - expected[PROBABILITY]) * np.exp(-lone_cost)
+    precision = following / density * (1 + 2 / _TAIL) * nearness / expected[VARIANCE]
+    for unknown, gap in ((FIRST_FIBRE + 3 * k + 1, first), (FIRST_FIBRE + 3 * k + 2, second)):
+        normal[unknown, unknown] += precision + _ANGLE_DAMPING
+        normal[unknown, size] += precision * gap
+    return density
+
+
+@lean_kernel
+def _tangents(axis: np.ndarray) -> tuple[float, float, float, float, float, float]:
+    """Return two unit vectors that are perpendicular to ``axis`` and to each other."""
+    x, y, z = np.float64(axis[0]), np.float64(axis[1]), np.float64(axis[2])
+    sign = 1.0 if z >= 0 else -1.0
+    scale = -1 / (sign + z)
+    return 1 + sign * x * x * scale, sign * x * y * scale, -sign * x, x * y * scale, sign + y * y * scale, -y
+
+
+@lean_kernel
+def _step_length(voxel: Voxel, step: np.ndarray) -> float:
+    turn = _LARGEST_TURN**2
+    for k in range(voxel.count):
+        turn = max(turn, step[FIRST_FIBRE + 3 * k + 1] ** 2 + step[FIRST_FIBRE + 3 * k + 2] ** 2)
+    return _LARGEST_TURN / np.sqrt(turn)
+
+
+@lean_kernel
+def _keep_variances(voxel: Voxel, tissue: float, covariance: np.ndarray) -> None:
+    for k in range(voxel.count):
+        i = FIRST_FIBRE + 3 * k
+        voxel.significance[k] = (voxel.weights[k] / tissue) ** 2 / covariance[i, i]
+        voxel.angular_variance[k] = covariance[i + 1, i + 1] + covariance[i + 2, i + 2]
+
+
+@lean_kernel
+def _advance(voxel: Voxel, step: np.ndarray, length: float, tissue: float) -> None:
+    lowest, highest = _RELATIVE_RANGE
+    voxel.grey = max(voxel.grey + length * tissue * step[GREY], 0.0)
+    voxel.free = max(voxel.free + length * tissue * step[FREE], 0.0)
+    anisotropy = min(max(voxel.anisotropy + length * step[ANISOTROPY], lowest), highest)
+    voxel.anisotropy = 1.0 if (anisotropy - 1) * (voxel.anisotropy - 1) < 0 else anisotropy  # The prior has a kink.
+    voxel.diffusivity = min(max(voxel.diffusivity + length * step[DIFFUSIVITY], lowest), highest)
+    voxel.grey_diffusivity = min(max(voxel.grey_diffusivity + length * step[GREY_DIFFUSIVITY], lowest), highest)
+    for k in range(voxel.count):
+        i, axis, across = FIRST_FIBRE + 3 * k, voxel.axes[k], _tangents(voxel.axes[k])
+        voxel.weights[k] = max(voxel.weights[k] + length * tissue * step[i], 0.01 * tissue)
+        for column in range(3):
+            axis[column] += length * (step[i + 1] * across[column] + step[i + 2] * across[3 + column])
+        normalise(axis)
+
+
+@lean_kernel
+def _refuse_inadmissible(voxel: Voxel, tissue: float, priors: Priors) -> None:
+    """Mark fibres that are too weak, or too close to another, to be the next that are dropped."""
+    least = priors.least_weight * tissue
+    for k in range(voxel.count):
+        least = max(least, priors.least_share * voxel.weights[k])
+    for k in range(voxel.count):
+        refused = voxel.weights[k] < least
+        for other in range(k):
+            refused |= abs(dot(voxel.axes[k], voxel.axes[other])) > _CLOSEST_COSINE
+        if refused:
+            voxel.significance[k] = 0.0
+            voxel.cost += INADMISSIBLE
+
+
+@lean_kernel
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
+
+
+@lean_kernel
+def normalise(axis: np.ndarray) -> None:
+    scale = 1 / np.sqrt(dot(axis, axis))
+    for column in range(3):
+        axis[column] *= scale

@@ -1,0 +1,183 @@
+"""A sweep over the voxels, in which each keeps whichever set of fibres has the most evidence.
+
+The rivals of its own set are the set of the neighbour that explains its data best, one fibre more, and one fewer.
+Between them they add, split, merge and drop fibres.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_sparsefod.methods.sparsefod.continuity import gather_neighbours
+from bids_sparsefod.methods.sparsefod.refinement import Problem, dot, normalise, refine
+from bids_sparsefod.methods.sparsefod.signal_model import B_VALUE, shape_misfit
+from bids_sparsefod.methods.sparsefod.voxel import BEST, MEASURED, PRECISION, RESIDUAL, TRIAL, Voxel, Workspace
+from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.model.response import Response
+from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.solvers.compiled import lean_kernel
+from bids_sparsefod.solvers.lanes import WIDTH, load, pad, store, total, where_above, zeros
+
+_SEARCH_AXES = 64
+_SAME_COSINE = 0.94  # Sets whose fibres all lie within 20 degrees of each other's are not rivals.
+_MERGE_COSINE = 0.55  # A dropped fibre's weight goes to another within 57 degrees, or else to grey matter.
+_MOST_FOUND = 3  # A further fibre has to come from a neighbour: the residual cannot tell where it points.
+_NEW_SHARE = 0.3
+
+# Rivals beyond these limits never win, so they are not worth a fit.
+_HOPELESS_MISFIT = (2.0, 30.0)  # times the voxel's own chi-squared, and added to it
+_FAINT_RESIDUAL = 3.0  # chi-squared that a new fibre would explain
+_CERTAIN_FIBRE = 30.0  # significance
+
+
+class Data(NamedTuple):
+    """A row for each voxel."""
+
+    signal: np.ndarray  # as Pooled.signal
+    precision: np.ndarray  # (n, 2) float32: one over the standard deviation of the b=0 mean and of a weighted volume
+    tissue: np.ndarray  # (n,) float32: the weight of a fibre that would fill the voxel
+    neighbours: np.ndarray
+
+
+class Search(NamedTuple):
+    """Axes at which to look for a new fibre, and the unit pattern that each would leave in the residual."""
+
+    axes: np.ndarray
+    patterns: np.ndarray
+
+
+def build_search(acquisition: Acquisition, response: Response) -> Search:
+    axes = even_axes(_SEARCH_AXES)
+    patterns = response.fibre_signal(acquisition, axes).T * acquisition.weighted
+    patterns -= patterns.mean(axis=0)
+    for shell in acquisition.shells:
+        if len(shell) > 1:
+            patterns[:, shell] -= patterns[:, shell].mean(axis=1, keepdims=True)
+    return Search(axes.astype(np.float32), pad(patterns / (np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-12)))
+
+
+@lean_kernel
+def sweep(
+    start: int,
+    stop: int,
+    voxels: np.ndarray,
+    updated: np.ndarray,
+    data: Data,
+    problem: Problem,
+    search: Search,
+    rivals: bool,
+    work: Workspace,
+) -> None:
+    """Write ``updated[start:stop]``. Only ``voxels`` is read, so the order of the work changes nothing."""
+    for row in range(start, stop):
+        tissue = np.float64(data.tissue[row])
+        for column in range(0, work.data.shape[1], WIDTH):
+            b = load(problem.kernel.table, B_VALUE, column)
+            store(work.data, MEASURED, column, load(data.signal, row, column))
+            store(work.data, PRECISION, column, where_above(b, 0, data.precision[row, 1], 0))
+        work.data[PRECISION, 0] = data.precision[row, 0]
+        gather_neighbours(voxels, data.neighbours[row], tissue, work.nearby)
+        work.models[BEST] = voxels[row]
+        refine(np.int64(BEST), tissue, problem, work)
+        if rivals and _propose_neighbour(row, voxels, data, problem, work):
+            _compete(tissue, problem, work)
+        if rivals and _propose_addition(tissue, problem, search, work):
+            _compete(tissue, problem, work)
+        while _propose_removal(_CERTAIN_FIBRE if rivals else 0.0, work) and _compete(tissue, problem, work):
+            pass
+        updated[row] = work.models[BEST]
+
+
+@lean_kernel
+def _compete(tissue: float, problem: Problem, work: Workspace) -> bool:
+    """Refine the trial, and let it replace the best model if it costs less."""
+    refine(np.int64(TRIAL), tissue, problem, work)
+    wins = work.models[TRIAL].cost < work.models[BEST].cost
+    if wins:
+        work.models[BEST] = work.models[TRIAL]
+    return wins
+
+
+@lean_kernel
+def _propose_neighbour(row: int, voxels: np.ndarray, data: Data, problem: Problem, work: Workspace) -> bool:
+    best, chosen, lowest = work.models[BEST], -1, np.inf
+    for neighbour in data.neighbours[row]:
+        if neighbour >= 0 and _differ(best, voxels[neighbour]):
+            misfit = shape_misfit(voxels[neighbour], problem.kernel, work.data)
+            if misfit < lowest:
+                chosen, lowest = neighbour, misfit
+    if lowest > _HOPELESS_MISFIT[0] * shape_misfit(best, problem.kernel, work.data) + _HOPELESS_MISFIT[1]:
+        return False
+    work.models[TRIAL] = voxels[chosen]
+    _rescale(work.models[TRIAL], np.float64(data.tissue[row] / data.tissue[chosen]))
+    return chosen >= 0
+
+
+@lean_kernel
+def _propose_addition(tissue: float, problem: Problem, search: Search, work: Workspace) -> bool:
+    if work.models[BEST].count >= _MOST_FOUND:
+        return False
+    shape_misfit(work.models[BEST], problem.kernel, work.data)
+    chosen, strongest = 0, 0.0
+    for candidate in range(len(search.axes)):
+        products = zeros()
+        for column in range(0, work.data.shape[1], WIDTH):
+            products += load(search.patterns, candidate, column) * load(work.data, RESIDUAL, column)
+        if total(products) > strongest:
+            chosen, strongest = candidate, total(products)
+    work.models[TRIAL] = work.models[BEST]
+    trial = work.models[TRIAL]
+    _rescale(trial, 1 - _NEW_SHARE)
+    for column in range(3):
+        trial.axes[trial.count, column] = search.axes[chosen, column]
+    trial.weights[trial.count] = _NEW_SHARE * tissue
+    trial.count += 1
+    return strongest**2 > _FAINT_RESIDUAL
+
+
+@lean_kernel
+def _propose_removal(certain: float, work: Workspace) -> bool:
+    """Take out the least significant fibre, unless it is more so than ``certain``."""
+    work.models[TRIAL] = work.models[BEST]
+    trial, weakest = work.models[TRIAL], 0
+    for k in range(trial.count):
+        weakest = k if trial.significance[k] < trial.significance[weakest] else weakest
+    if trial.count == 0 or trial.significance[weakest] > certain:
+        return False
+    nearest, cosine = -1, _MERGE_COSINE
+    for k in range(trial.count):
+        if k != weakest and abs(dot(trial.axes[k], trial.axes[weakest])) > abs(cosine):
+            nearest, cosine = k, dot(trial.axes[k], trial.axes[weakest])
+    if nearest < 0:
+        trial.grey += trial.weights[weakest]
+    else:
+        ratio = np.sign(cosine) * trial.weights[weakest] / trial.weights[nearest]
+        for column in range(3):
+            trial.axes[nearest, column] += ratio * trial.axes[weakest, column]
+        normalise(trial.axes[nearest])
+        trial.weights[nearest] += trial.weights[weakest]
+    trial.count -= 1
+    trial.weights[weakest] = trial.weights[trial.count]
+    for column in range(3):
+        trial.axes[weakest, column] = trial.axes[trial.count, column]
+    return True
+
+
+@lean_kernel
+def _differ(first: Voxel, second: Voxel) -> bool:
+    if first.count != second.count:
+        return True
+    for k in range(first.count):
+        closest = 0.0
+        for other in range(second.count):
+            closest = max(closest, abs(dot(first.axes[k], second.axes[other])))
+        if closest < _SAME_COSINE:
+            return True
+    return False
+
+
+@lean_kernel
+def _rescale(voxel: Voxel, factor: float) -> None:
+    voxel.grey *= factor
+    for k in range(voxel.count):
+        voxel.weights[k] *= factor

@@ -1,0 +1,110 @@
+"""The default method from a scan to its fibres."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from bids_sparsefod.methods.base import NoSettings
+from bids_sparsefod.methods.sparsefod.continuity import build_stencil
+from bids_sparsefod.methods.sparsefod.first_guess import first_guess
+from bids_sparsefod.methods.sparsefod.priors import Priors
+from bids_sparsefod.methods.sparsefod.refinement import Problem
+from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
+from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
+from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
+from bids_sparsefod.model.dictionary import Dictionary, build_dictionary
+from bids_sparsefod.model.fibres import FibreFit
+from bids_sparsefod.model.layout import neighbourhood
+from bids_sparsefod.model.noise import estimate_noise
+from bids_sparsefod.model.pooling import TOLERANCE, Pooled, pool
+from bids_sparsefod.model.response import Calibration
+from bids_sparsefod.model.rician import signal_from_mean
+from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.solvers.compute import SERIAL, Compute
+
+_LEAST_TISSUE = 0.3  # of the b=0 signal; in free water, a share of the little that is left would be mere noise
+_CONE_90 = np.log(10)  # A 2-D normal holds 90% within this many times its summed variance, in squared radius.
+_CONE_WIDENING = 1.0
+_CONE_FLOOR = np.radians(1.0)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The method's ingredients. They are not settings: the benchmark varies them to show what each contributes."""
+
+    pooling_tolerance: float = TOLERANCE
+    reweightings: int = 1
+    sweeps: int = 4
+    rivals: bool = True
+    priors: Priors = field(default_factory=Priors)
+
+
+def fit(
+    scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, settings: NoSettings, compute: Compute = SERIAL
+) -> FibreFit:
+    """Return each voxel's distinct fibres, with their uncertainty."""
+    return fit_with(Recipe(), scan, calibration, len(dictionary.axes), compute)
+
+
+def fit_with(recipe: Recipe, scan: MaskedScan, calibration: Calibration, n_axes: int, compute: Compute) -> FibreFit:
+    """As :func:`fit`, starting from a grid of ``n_axes``."""
+    noise = calibration.sigma * estimate_noise(scan).profile
+    pooled = pool(scan, noise, tolerance=recipe.pooling_tolerance, compute=compute)
+    neighbours, steps = neighbourhood(scan)
+    dictionary = build_dictionary(pooled.acquisition, calibration.response, n_axes)
+    voxels = first_guess(pooled, dictionary, neighbours, recipe.reweightings, compute)
+
+    priors = recipe.priors
+    kernel = build_kernel(
+        pooled.acquisition, calibration.response, priors.sharpness, priors.fanning * calibration.fanning
+    )
+    data, problem = _describe(pooled, dictionary, neighbours, priors), Problem(kernel, build_stencil(steps), priors)
+    search = build_search(pooled.acquisition, calibration.response)
+
+    def update(old: np.ndarray, new: np.ndarray, start: int, stop: int) -> None:
+        sweep(start, stop, old, new, data, problem, search, recipe.rivals, new_workspace(pooled.signal.shape[1]))
+
+    for done in range(recipe.sweeps):
+        old, voxels = voxels, np.empty_like(voxels)
+        compute.map_chunks(
+            partial(update, old, voxels), len(scan), label=f"Refining, sweep {done + 1} of {recipe.sweeps}"
+        )
+    estimates = {"Fanning": calibration.fanning, "MedianPooledVoxels": float(np.median(pooled.counts))}
+    return _to_fibre_fit(voxels, noise / scan.s0, kernel, estimates)
+
+
+def _describe(pooled: Pooled, dictionary: Dictionary, neighbours: np.ndarray, priors: Priors) -> Data:
+    """Add each voxel's precision and amount of tissue to its signal."""
+    s0, weighted = pooled.signal[:, 0], pooled.signal[:, 1 : len(pooled.acquisition)].mean(axis=1)
+    variance = pooled.counts**-priors.pooling_gain
+    variances = [
+        variance / pooled.n_unweighted + (priors.s0_error * s0) ** 2,
+        variance + (priors.model_error * weighted) ** 2,
+    ]
+    tissue = np.maximum(signal_from_mean(weighted, 1.0) / dictionary.atoms[1:, :-2].mean(), _LEAST_TISSUE * s0)
+    return Data(
+        pooled.signal, np.column_stack(variances).astype(np.float32) ** -0.5, tissue.astype(np.float32), neighbours
+    )
+
+
+def _to_fibre_fit(voxels: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, estimates: dict[str, float]) -> FibreFit:
+    present = np.arange(MAX_FIBRES) < voxels["count"][:, None]
+    anisotropy, mean = kernel.anisotropy * voxels["anisotropy"], kernel.mean * voxels["diffusivity"]
+    diffusivities = [
+        mean + 2 * anisotropy / 3,
+        np.maximum(mean - anisotropy / 3, 0),
+        kernel.grey * voxels["grey_diffusivity"],
+    ]
+    cone = np.sqrt(_CONE_90 * _CONE_WIDENING * voxels["angular_variance"][present] + _CONE_FLOOR**2)
+    return FibreFit(
+        offsets=np.r_[0, np.cumsum(voxels["count"], dtype=np.int64)],
+        axes=voxels["axes"][present],
+        weights=(voxels["weights"] * to_fraction[:, None])[present].astype(np.float32),
+        isotropic=(np.column_stack([voxels["grey"], voxels["free"]]) * to_fraction[:, None]).astype(np.float32),
+        converged=voxels["converged"] > 0,
+        resolved=True,
+        uncertainty=np.minimum(np.degrees(cone), 90).astype(np.float32),
+        diffusivities=np.column_stack(diffusivities).astype(np.float32),
+        estimates=estimates,
+    )

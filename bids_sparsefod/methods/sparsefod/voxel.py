@@ -1,0 +1,61 @@
+"""One voxel's model as a record, and the scratch arrays in which a thread works on it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bids_sparsefod.solvers.lanes import padded
+
+MAX_FIBRES = 4
+
+# Weights are b=0 signals in units of the noise. Diffusivities are relative to the kernel's.
+VOXEL = np.dtype(
+    [
+        ("count", np.int32),
+        ("converged", np.int32),
+        ("grey", np.float32),
+        ("free", np.float32),
+        ("anisotropy", np.float32),
+        ("diffusivity", np.float32),
+        ("grey_diffusivity", np.float32),
+        ("cost", np.float32),  # negative log evidence, nats
+        ("axes", np.float32, (MAX_FIBRES, 3)),
+        ("weights", np.float32, MAX_FIBRES),
+        ("significance", np.float32, MAX_FIBRES),  # squared weight over its variance; zero for an inadmissible fibre
+        ("angular_variance", np.float32, MAX_FIBRES),  # rad^2, summed over both directions
+    ],
+    align=True,
+)
+Voxel = Any  # One record of a VOXEL array, whose fields kernels read as attributes.
+
+# The order of the unknowns. Each fibre then has its weight and two angles; the two that must not be negative lead.
+GREY, FREE, ANISOTROPY, DIFFUSIVITY, GREY_DIFFUSIVITY, FIRST_FIBRE = range(6)
+FAN_TERMS = 2
+_MOST_ROWS = FIRST_FIBRE + 3 * MAX_FIBRES + 1 + FAN_TERMS
+
+MEASURED, PRECISION, RESIDUAL = range(3)  # rows of Workspace.data
+BEST, TRIAL, PREVIOUS = range(3)  # entries of Workspace.models
+NEIGHBOURS = padded(26)
+
+
+class Workspace(NamedTuple):
+    """Scratch arrays. All but ``models`` are float32."""
+
+    data: np.ndarray  # (3, padded volumes); PRECISION is one over the standard deviation, and zero in the padding
+    models: np.ndarray  # (3,) VOXEL
+    jacobian: np.ndarray  # a row per unknown, then the residual, then the fan terms
+    normal: np.ndarray
+    step: np.ndarray
+    tangents: np.ndarray  # (MAX_FIBRES, 6): two unit vectors across each fibre
+    nearby: np.ndarray  # (4 * MAX_FIBRES, NEIGHBOURS): x, y, z and weight of each neighbour's fibres
+    matches: np.ndarray  # (4, NEIGHBOURS): x, y, z and weight of what each neighbour says of one fibre
+    expected: np.ndarray  # (MAX_FIBRES, 5): x, y, z, variance and probability of the neighbours' prediction
+
+
+def new_workspace(n_columns: int) -> Workspace:
+    """Return scratch arrays for signals that are padded to ``n_columns``."""
+    rows = padded(_MOST_ROWS)
+    shapes = [(rows, n_columns), (rows, rows), rows, (MAX_FIBRES, 6)]
+    shapes += [(4 * MAX_FIBRES, NEIGHBOURS), (4, NEIGHBOURS), (MAX_FIBRES, 5)]
+    data = np.zeros((3, n_columns), np.float32)
+    return Workspace(data, np.zeros(3, VOXEL), *(np.zeros(shape, np.float32) for shape in shapes))
