@@ -109,6 +109,8 @@ def test_another_cpu_compiles_nothing_and_finds_the_same_fibres(cpu, target, ins
     mounts = [(Path(require("qemu-x86_64-static")).resolve(), "/mnt/qemu", "ro")]
     python = ("/mnt/qemu", "-cpu", cpu, PYTHON)
     assert target in inside(*python, "-c", "import os; print(os.environ['NUMBA_CPU_NAME'])", mounts=mounts).split()
-    log = inside(*python, *app, *FLAGS, "--participant-label", "01", "--nprocs", 1, "--no-report", mounts=mounts)
+    flags = ("--participant-label", "01", "--nprocs", 1, "--no-report")
+    # NumPy's own AVX2 argsort goes wrong under QEMU 7.2. The setting does not touch our kernels.
+    log = inside(*python, *app, *FLAGS, *flags, mounts=mounts, NPY_DISABLE_CPU_FEATURES="X86_V3")
     assert COMPILING not in log
     assert_like_the_local_run(output, dataset)
