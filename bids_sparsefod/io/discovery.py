@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bids_sparsefod.errors import MissingInputError, NothingSelectedError
+from bids_sparsefod.errors import NothingSelectedError
 from bids_sparsefod.io.companions import find_companions
 from bids_sparsefod.io.dataset import Dataset, list_some, open_dataset, select_subjects
 from bids_sparsefod.io.index import SubjectIndex, dwi_folders, read_filters
@@ -79,12 +79,14 @@ class _Search:
     notes: list[str] = field(default_factory=list)
 
     def scans_of(self, subject: str) -> list[ScanFiles]:
+        """A folder that cannot be listed stands for one scan that will fail, so that other subjects go on."""
+        folder = self.dataset.root / f"sub-{subject}"
         try:
-            return self._scans_in(self.dataset.root / f"sub-{subject}")
+            return self._scans_in(folder)
         except OSError as error:
-            raise MissingInputError(
-                f"Cannot read {error.filename}: {error.strerror}. Check its permissions, or select other participants."
-            ) from error
+            fault = f"Cannot read {error.filename}: {error.strerror}. Check its permissions."
+            parts = (Series(str(folder), None, None),)
+            return [ScanFiles(folder.name, parts, {"sub": subject}, fault=fault, readable=False)]
 
     def _scans_in(self, folder: Path) -> list[ScanFiles]:
         if not [path for dwi_folder in dwi_folders(folder) for path in dwi_folder.iterdir()]:

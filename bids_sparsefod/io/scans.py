@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.gradients import DEFAULT_SETTINGS, b0_threshold, check_tables, read_table
 from bids_sparsefod.io.images import file_positions
 from bids_sparsefod.io.masks import load_mask
@@ -84,7 +84,7 @@ def check_scan(
 ) -> CheckedScan:
     """Refuse a scan for any fault that shows without reading its voxels. ``mask`` is "auto", "none" or a file."""
     if files.fault:
-        raise BadDataError(files.fault)
+        raise (BadDataError if files.readable else MissingInputError)(files.fault)
     images = _open_parts(files)
     grid = images[0].grid
     tables = [

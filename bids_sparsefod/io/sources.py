@@ -67,6 +67,8 @@ class ScanFiles:
         The scan's own brain mask, and peaks to compare results with.
     fault : str, optional
         Why the scan cannot be used, if that was plain while it was being found.
+    readable : bool
+        False if the fault is that its folder cannot be read.
     """
 
     name: str
@@ -78,6 +80,7 @@ class ScanFiles:
     from_qsiprep: bool = False
     warnings: tuple[str, ...] = ()
     fault: str | None = None
+    readable: bool = True
 
     @property
     def images(self) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ import signal
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,6 +95,20 @@ def test_a_bad_scan_does_not_stop_the_others(dataset, output, clean, capsys):
     assert "2 scans: 1 finished, 1 failed." in summary
     assert "Failed: sub-01_dwi.nii.gz (nnls)" in summary
     assert result_bytes(output) == {name: content for name, content in clean.items() if "sub-02" in name}
+    assert statuses(output) == {("01", "nnls"): "failed", ("02", "nnls"): "finished"}
+
+
+def test_a_folder_that_cannot_be_read_does_not_stop_the_others(dataset, output, monkeypatch, capsys):
+    list_folder = Path.iterdir
+
+    def deny_first_subject(folder):  # Permissions would not bind a test that runs as root.
+        if folder.is_relative_to(dataset / "sub-01"):
+            raise PermissionError(13, "Permission denied", str(folder))
+        return list_folder(folder)
+
+    monkeypatch.setattr(Path, "iterdir", deny_first_subject)
+    assert run(dataset, output, *QUICK) == 66
+    assert "Permission denied" in capsys.readouterr().err
     assert statuses(output) == {("01", "nnls"): "failed", ("02", "nnls"): "finished"}
 
 
