@@ -1,6 +1,5 @@
 """Opening a stored value without reading it, for steps that look at a few voxels of a large scan."""
 
-import json
 import struct
 import zipfile
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from bids_sparsefod.io.store import Stored, _decode
+from bids_sparsefod.io.store import Stored, from_arrays
 
 _LOCAL_HEADER = struct.Struct("<26xHH")  # A zip member's header ends with the lengths of its name and extra field.
 
@@ -17,10 +16,7 @@ def load_mapped(path: Path | str, kind: type[Stored]) -> Stored:
     """Do as :func:`~bids_sparsefod.io.store.load` does, but map the arrays, read-only, in place of reading them."""
     with Path(path).open("rb") as file, zipfile.ZipFile(file) as archive:
         arrays = {Path(member.filename).stem: _map(file, member) for member in archive.infolist()}
-    value = _decode(json.loads(str(arrays["layout"]))["value"], arrays)
-    if not isinstance(value, kind):
-        raise TypeError(f"{path} holds a {type(value).__name__}, not a {kind.__name__}.")
-    return value
+    return from_arrays(arrays, kind, path)
 
 
 def _map(file: BinaryIO, member: zipfile.ZipInfo) -> np.ndarray:

@@ -26,7 +26,12 @@ def save(value: Any, path: Path | str) -> str:
 def load(path: Path | str, kind: type[Stored]) -> Stored:
     """Read back what :func:`save` wrote, which must be a ``kind``."""
     with np.load(path) as archive:
-        value = _decode(json.loads(str(archive["layout"]))["value"], archive)
+        return from_arrays(archive, kind, path)
+
+
+def from_arrays(arrays: Any, kind: type[Stored], path: Path | str) -> Stored:
+    """Rebuild a ``kind`` from the named arrays of the file at ``path``."""
+    value = _decode(json.loads(str(arrays["layout"]))["value"], arrays)
     if not isinstance(value, kind):
         raise BadDataError(f"{path} holds a {type(value).__name__}, not a {kind.__name__}. Check the graph's wiring.")
     return value

@@ -13,6 +13,7 @@ import numpy as np
 from bids_sparsefod.solvers.compiled import kernel
 from bids_sparsefod.solvers.compute import SERIAL, Compute
 from bids_sparsefod.solvers.solution import Solution, solve_in_chunks
+from bids_sparsefod.solvers.vectors import dot
 
 # A column with less than this share of its length outside the active columns' span is taken to lie in it.
 _DEPENDENT = 1e-9
@@ -102,7 +103,7 @@ def _follow_path(
             entering = column
     penalty = abs(correlation[entering])
     last_penalty = _PATH_END * penalty
-    if penalty == 0 or _dot(residual, residual) <= bound * bound:
+    if penalty == 0 or dot(residual, residual) <= bound * bound:
         return True
 
     for _ in range(_STEPS_PER_COLUMN * capacity):
@@ -182,7 +183,7 @@ def _step_to_bound(residual: np.ndarray, fit_rate: np.ndarray, bound: float, pen
     floor = 0.0  # The squared residual at zero penalty, which is orthogonal to fit_rate.
     for row in range(len(residual)):
         floor += (residual[row] - penalty * fit_rate[row]) ** 2
-    return max(penalty - np.sqrt(max(bound * bound - floor, 0.0) / _dot(fit_rate, fit_rate)), 0.0)
+    return max(penalty - np.sqrt(max(bound * bound - floor, 0.0) / dot(fit_rate, fit_rate)), 0.0)
 
 
 @kernel
@@ -195,12 +196,12 @@ def _append_column(q: np.ndarray, r: np.ndarray, size: int, column: np.ndarray) 
         r[slot, size] = 0.0
     for _ in range(2):  # The second pass restores the orthogonality that cancellation took.
         for slot in range(size):
-            overlap = _dot(q[slot], new)
+            overlap = dot(q[slot], new)
             r[slot, size] += overlap
             for row in range(len(new)):
                 new[row] -= overlap * q[slot, row]
-    length = np.sqrt(_dot(new, new))
-    if length <= _DEPENDENT * np.sqrt(_dot(column, column)):
+    length = np.sqrt(dot(new, new))
+    if length <= _DEPENDENT * np.sqrt(dot(column, column)):
         return False
     r[size, size] = length
     for row in range(len(new)):
@@ -241,11 +242,3 @@ def _combine_rows(matrix: np.ndarray, weights: np.ndarray, count: int, out: np.n
         weight = weights[row]
         for column in range(len(out)):
             out[column] += weight * matrix[row, column]
-
-
-@kernel
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
-    total = 0.0
-    for index in range(len(first)):
-        total += first[index] * second[index]
-    return total

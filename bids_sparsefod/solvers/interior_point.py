@@ -13,6 +13,7 @@ from bids_sparsefod.solvers.active_set import solve_lower, solve_upper
 from bids_sparsefod.solvers.compiled import kernel
 from bids_sparsefod.solvers.compute import SERIAL, Compute
 from bids_sparsefod.solvers.solution import Solution, solve_in_chunks
+from bids_sparsefod.solvers.vectors import dot
 
 _MAX_ITERATIONS = 60
 _GAP = 1e-8  # Duality gap at the optimum, relative to the objective.
@@ -76,7 +77,7 @@ def _pursue_rows(
         _start(atoms, targets[row], price, point)
         converged[row] = False
         for _ in range(_MAX_ITERATIONS):
-            if _iterate(atoms, targets[row], point, step, system) <= _GAP * (1 + _dot(targets[row], point.dual)):
+            if _iterate(atoms, targets[row], point, step, system) <= _GAP * (1 + dot(targets[row], point.dual)):
                 converged[row] = True
                 break
         for j in range(x.shape[1]):  # Of each variable and its slack, one tends to zero.
@@ -90,7 +91,7 @@ def _start(atoms: np.ndarray, target: np.ndarray, price: float, point: _Point) -
     for j in range(n):
         point.primal[j], point.slack[j] = 1 / n, 1.0
     for i in range(m):
-        residual = target[i] - _dot(atoms[i], point.primal)
+        residual = target[i] - dot(atoms[i], point.primal)
         point.primal[n + i] = max(residual, 0.0) + 1 / (n * price)
         point.primal[n + m + i] = point.primal[n + i] - residual
         point.dual[i], point.slack[n + i], point.slack[n + m + i] = 0.0, price, price
@@ -104,12 +105,12 @@ def _iterate(atoms: np.ndarray, target: np.ndarray, point: _Point, step: _Point,
     for j in range(len(primal)):
         system.ratio[j], system.centring[j] = primal[j] / slack[j], -primal[j]
     for i in range(m):
-        system.infeasibility[i] = target[i] - _dot(atoms[i], primal) - primal[n + i] + primal[n + m + i]
+        system.infeasibility[i] = target[i] - dot(atoms[i], primal) - primal[n + i] + primal[n + m + i]
     _factorise(atoms, system.ratio, system.factor, step.primal)
 
     _solve_newton(atoms, system, step)
     primal_length, dual_length = _step_length(primal, step.primal), _step_length(slack, step.slack)
-    gap, predicted = _dot(primal, slack), 0.0
+    gap, predicted = dot(primal, slack), 0.0
     for j in range(len(primal)):
         predicted += (primal[j] + primal_length * step.primal[j]) * (slack[j] + dual_length * step.slack[j])
     centre = (predicted / gap) ** 3 * gap / len(primal)
@@ -123,7 +124,7 @@ def _iterate(atoms: np.ndarray, target: np.ndarray, point: _Point, step: _Point,
         slack[j] += dual_length * step.slack[j]
     for i in range(m):
         dual[i] += dual_length * step.dual[i]
-    return _dot(primal, slack)
+    return dot(primal, slack)
 
 
 @kernel
@@ -152,7 +153,7 @@ def _solve_newton(atoms: np.ndarray, system: _System, step: _Point) -> None:
     primal, dual, slack = step
     m, n = atoms.shape
     for i in range(m):
-        dual[i] = infeasibility[i] - _dot(atoms[i], centring) - centring[n + i] + centring[n + m + i]
+        dual[i] = infeasibility[i] - dot(atoms[i], centring) - centring[n + i] + centring[n + m + i]
     solve_lower(factor, dual, m)
     solve_upper(factor, dual, m)
     for j in range(n):
@@ -174,11 +175,3 @@ def _step_length(values: np.ndarray, changes: np.ndarray) -> float:
         if values[j] + length * changes[j] < 0:
             length = -values[j] / changes[j]
     return _TO_BOUNDARY * length
-
-
-@kernel
-def _dot(short: np.ndarray, long: np.ndarray) -> float:
-    total = 0.0
-    for j in range(len(short)):
-        total += short[j] * long[j]
-    return total

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io import store
 from bids_sparsefod.io.mapped import load_mapped
 from bids_sparsefod.io.maps import Maps
@@ -21,5 +22,5 @@ def test_mapped_arrays_equal_the_stored_ones_in_any_order_and_type(tmp_path):
     for name, values in images.items():
         np.testing.assert_array_equal(mapped.images[name], values, strict=True)
     assert not mapped.images["fortran"].flags.writeable
-    with pytest.raises(TypeError, match="holds a Maps, not a MaskedScan"):
+    with pytest.raises(BadDataError, match="holds a Maps, not a MaskedScan"):
         load_mapped(path, MaskedScan)
