@@ -99,7 +99,7 @@ def _fit_fibre(signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition
 
 
 def _with_grey(response: Response, signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> Response:
-    """Slow the grey-matter-like atom until it is as bright as isotropic tissue, which only fibres could explain else."""
+    """Make the grey-matter-like atom as bright as isotropic tissue, or else it would take fibres to explain that."""
     anisotropy = fractional_anisotropy(tensors)
     isotropic = signal[anisotropy <= np.percentile(anisotropy, 50)]
     top = acquisition.shells[-1]

@@ -42,5 +42,5 @@ def _along_world(volume: np.ndarray, affine: np.ndarray) -> np.ndarray:
     for world in np.abs(cosines):
         world[order] = -1
         order.append(int(world.argmax()))
-    flipped = tuple(np.flatnonzero(cosines[range(3), order] < 0))
+    flipped = tuple(world for world, axis in enumerate(order) if cosines[world, axis] < 0)
     return np.flip(np.moveaxis(volume, order, (0, 1, 2)), flipped)

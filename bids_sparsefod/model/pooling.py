@@ -34,14 +34,17 @@ class Pooled:
         The mean b=0, then the weighted volumes, then zeros up to whole lanes.
     counts : (n_voxels,) float32 array
         The number of voxels whose plain mean would be as precise.
+    volumes : array
+        The scan's volume for each column in use; for the first column, its first b=0.
     acquisition : Acquisition
-        Of the columns in use.
+        Of those volumes.
     n_unweighted : int
         How many volumes the first column stands for.
     """
 
     signal: np.ndarray
     counts: np.ndarray
+    volumes: np.ndarray
     acquisition: Acquisition
     n_unweighted: int
 
@@ -58,28 +61,33 @@ def pool(
     noise: np.ndarray,
     *,
     rows: np.ndarray | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = TOLERANCE,
     compute: Compute = SERIAL,
 ) -> Pooled:
-    """Pool the voxels ``rows``, by default all, given each voxel's noise level in the scan's intensity units."""
+    """Pool the voxels ``rows``, by default all, given each voxel's noise level in the scan's intensity units.
+
+    A tolerance of None takes each voxel alone.
+    """
     centres = np.arange(len(scan)) if rows is None else rows.astype(np.int64)
     neighbours, steps = neighbourhood(scan, centres)
+    if tolerance is None:
+        neighbours, tolerance = np.full_like(neighbours, -1), TOLERANCE
     projection, importance = _telling_components(scan, noise)
     features = (scan.signal @ projection / noise[:, None]).astype(np.float32)
     likeness = _Likeness(features, closeness(steps), importance.sum(), tolerance * np.sqrt(2 * importance @ importance))
     weighted = scan.acquisition.weighted
-    acquisition = scan.acquisition.select(np.r_[np.argmin(weighted), np.flatnonzero(weighted)])
-    signal = np.zeros((len(centres), padded(len(acquisition))), np.float32)
+    volumes = np.r_[np.argmin(weighted), np.flatnonzero(weighted)]
+    signal = np.zeros((len(centres), padded(len(volumes))), np.float32)
     counts = np.empty(len(centres), np.float32)
 
     def pool_chunk(start: int, stop: int) -> None:
         chunk, means = slice(start, stop), np.zeros((stop - start, len(weighted)), np.float32)
         _pool_voxels(scan.signal, centres[chunk], neighbours[chunk], likeness, means, counts[chunk])
         means /= noise[centres[chunk], None]
-        signal[chunk, 0], signal[chunk, 1 : len(acquisition)] = means[:, ~weighted].mean(axis=1), means[:, weighted]
+        signal[chunk, 0], signal[chunk, 1 : len(volumes)] = means[:, ~weighted].mean(axis=1), means[:, weighted]
 
     compute.map_chunks(pool_chunk, len(centres))
-    return Pooled(signal, counts, acquisition, int((~weighted).sum()))
+    return Pooled(signal, counts, volumes, scan.acquisition.select(volumes), int((~weighted).sum()))
 
 
 def _telling_components(scan: MaskedScan, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

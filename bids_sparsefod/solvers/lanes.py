@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
+
+Lanes = Any  # For annotations: the type exists only inside kernels.
+intrinsic: Callable[[Any], Any] = extending.intrinsic  # Its functions are called without their first argument.
 
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
@@ -145,11 +148,6 @@ def where_above(typing: Any, left: Any, right: Any, if_above: Any, otherwise: An
 @intrinsic
 def larger(typing: Any, left: Any, right: Any) -> Any:
     return _LANES(left, right), _lowering(lambda builder, a, b: _choose(builder, a, b, a, b))
-
-
-@intrinsic
-def smaller(typing: Any, left: Any, right: Any) -> Any:
-    return _LANES(left, right), _lowering(lambda builder, a, b: _choose(builder, a, b, b, a))
 
 
 @intrinsic

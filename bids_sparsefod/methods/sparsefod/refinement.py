@@ -15,12 +15,14 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     FREE,
     GREY,
     GREY_DIFFUSIVITY,
+    MEASURED,
     PREVIOUS,
     Voxel,
     Workspace,
 )
 from bids_sparsefod.solvers.compiled import lean_kernel
 from bids_sparsefod.solvers.normal_equations import fill_products, integrate_out, invert, solve_bounded
+from bids_sparsefod.solvers.vectors import dot, normalise
 
 INADMISSIBLE = 1e6  # nats
 
@@ -72,7 +74,7 @@ def refine(entry: int, tissue: float, problem: Problem, work: Workspace) -> None
             break
     voxel.converged = converged
     voxel.cost = cost + 0.5 * np.log(determinant) + problem.priors.fibre_cost * voxel.count
-    _refuse_inadmissible(voxel, tissue, problem.priors)
+    _refuse_inadmissible(voxel, tissue, work.data[MEASURED, 0], problem.priors)
 
 
 @lean_kernel
@@ -164,27 +166,16 @@ def _advance(voxel: Voxel, step: np.ndarray, length: float, tissue: float) -> No
 
 
 @lean_kernel
-def _refuse_inadmissible(voxel: Voxel, tissue: float, priors: Priors) -> None:
+def _refuse_inadmissible(voxel: Voxel, tissue: float, s0: float, priors: Priors) -> None:
     """Mark fibres that are too weak, or too close to another, to be the next that are dropped."""
-    least = priors.least_weight * tissue
+    main = 0.0
     for k in range(voxel.count):
-        least = max(least, priors.least_share * voxel.weights[k])
+        main = max(main, voxel.weights[k])
+    least = max(priors.least_weight * tissue, priors.least_share * main)
     for k in range(voxel.count):
-        refused = voxel.weights[k] < least
+        refused = voxel.weights[k] < least or main < priors.least_main * s0
         for other in range(k):
             refused |= abs(dot(voxel.axes[k], voxel.axes[other])) > _CLOSEST_COSINE
         if refused:
             voxel.significance[k] = 0.0
             voxel.cost += INADMISSIBLE
-
-
-@lean_kernel
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
-
-
-@lean_kernel
-def normalise(axis: np.ndarray) -> None:
-    scale = 1 / np.sqrt(dot(axis, axis))
-    for column in range(3):
-        axis[column] *= scale

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_sparsefod.methods.sparsefod.continuity import gather_neighbours
-from bids_sparsefod.methods.sparsefod.refinement import Problem, dot, normalise, refine
+from bids_sparsefod.methods.sparsefod.refinement import Problem, refine
 from bids_sparsefod.methods.sparsefod.signal_model import B_VALUE, shape_misfit
 from bids_sparsefod.methods.sparsefod.voxel import BEST, MEASURED, PRECISION, RESIDUAL, TRIAL, Voxel, Workspace
 from bids_sparsefod.model.acquisition import Acquisition
@@ -17,6 +17,7 @@ from bids_sparsefod.model.response import Response
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.solvers.compiled import lean_kernel
 from bids_sparsefod.solvers.lanes import WIDTH, load, pad, store, total, where_above, zeros
+from bids_sparsefod.solvers.vectors import dot, normalise
 
 _SEARCH_AXES = 64
 _SAME_COSINE = 0.94  # Sets whose fibres all lie within 20 degrees of each other's are not rivals.

@@ -3,7 +3,7 @@
 A fibre along ``u`` attenuates as ``exp(-b (mean + anisotropy ((g.u)^2 - 1/3)))``. Signals are in units of the noise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,8 @@ from bids_sparsefod.model.acquisition import Acquisition
 from bids_sparsefod.model.response import Response
 from bids_sparsefod.model.rician import FLOOR_EXCESS
 from bids_sparsefod.solvers.compiled import lean_kernel
-from bids_sparsefod.solvers.lanes import WIDTH, exp, larger, load, pad, sqrt, store, total, where_above, zeros
+from bids_sparsefod.solvers.lanes import WIDTH, Lanes, exp, larger, load, pad, sqrt, store, total, where_above, zeros
 
-Lanes = Any
 B_VALUE, _FREE_SIGNAL = 3, 4  # rows of Kernel.table, after the gradients' x, y and z
 _LEAST_SLOPE_SIGNAL = 0.2  # The mean magnitude is flat at zero signal, where a fit could not get moving.
 
@@ -97,9 +96,11 @@ def linearise(voxel: Voxel, tissue: float, kernel: Kernel, work: Workspace) -> N
     derivative in direction, less the part that is the same all round.
     """
     table, jacobian, size = kernel.table, work.jacobian, FIRST_FIBRE + 3 * voxel.count
-    largest = 0
+    largest, together = 0, 1e-9
     for k in range(voxel.count):
         largest = k if voxel.weights[k] > voxel.weights[largest] else largest
+        together += voxel.weights[k]
+    fanning = kernel.fanning * (voxel.weights[largest] / together) ** 2  # In a crossing a fan would hide a third fibre.
     for start in range(0, table.shape[1], WIDTH):
         b = load(table, B_VALUE, start)
         contrast = b * (kernel.anisotropy * voxel.anisotropy)
@@ -117,7 +118,7 @@ def linearise(voxel: Voxel, tissue: float, kernel: Kernel, work: Workspace) -> N
             store(jacobian, FIRST_FIBRE + 3 * k + 1, start, turning * first)
             store(jacobian, FIRST_FIBRE + 3 * k + 2, start, turning * second)
             if k == largest:
-                fan = signal * contrast * (contrast * cosine * cosine - 0.5) * kernel.fanning
+                fan = signal * contrast * (contrast * cosine * cosine - 0.5) * fanning
                 fan_along, fan_across = fan * (first * first - second * second), fan * first * second * 2
         grey, free = exp(b * (-kernel.grey * voxel.grey_diffusivity)), load(table, _FREE_SIGNAL, start)
         store(jacobian, GREY, start, grey * tissue)

@@ -13,7 +13,7 @@ from bids_sparsefod.methods.sparsefod.refinement import Problem
 from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
-from bids_sparsefod.model.dictionary import Dictionary, build_dictionary
+from bids_sparsefod.model.dictionary import Dictionary
 from bids_sparsefod.model.fibres import FibreFit
 from bids_sparsefod.model.layout import neighbourhood
 from bids_sparsefod.model.noise import estimate_noise
@@ -33,8 +33,8 @@ _CONE_FLOOR = np.radians(1.0)
 class Recipe:
     """The method's ingredients. They are not settings: the benchmark varies them to show what each contributes."""
 
-    pooling_tolerance: float = TOLERANCE
-    reweightings: int = 1
+    pooling_tolerance: float | None = TOLERANCE
+    reweightings: int = 2
     sweeps: int = 4
     rivals: bool = True
     priors: Priors = field(default_factory=Priors)
@@ -44,15 +44,17 @@ def fit(
     scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, settings: NoSettings, compute: Compute = SERIAL
 ) -> FibreFit:
     """Return each voxel's distinct fibres, with their uncertainty."""
-    return fit_with(Recipe(), scan, calibration, len(dictionary.axes), compute)
+    return fit_with(Recipe(), scan, calibration, dictionary, compute)
 
 
-def fit_with(recipe: Recipe, scan: MaskedScan, calibration: Calibration, n_axes: int, compute: Compute) -> FibreFit:
-    """As :func:`fit`, starting from a grid of ``n_axes``."""
+def fit_with(
+    recipe: Recipe, scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, compute: Compute
+) -> FibreFit:
+    """As :func:`fit`, with other ingredients."""
     noise = calibration.sigma * estimate_noise(scan).profile
     pooled = pool(scan, noise, tolerance=recipe.pooling_tolerance, compute=compute)
     neighbours, steps = neighbourhood(scan)
-    dictionary = build_dictionary(pooled.acquisition, calibration.response, n_axes)
+    dictionary = Dictionary(dictionary.axes, dictionary.atoms[pooled.volumes])
     voxels = first_guess(pooled, dictionary, neighbours, recipe.reweightings, compute)
 
     priors = recipe.priors
