@@ -7,23 +7,20 @@ DATA holds the BIDS datasets fibercup, multishell and brains, with masks under d
 """
 
 import argparse
-import subprocess
 import tempfile
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from common import print_table, read_scan, seconds
+from peers import MRtrix
 from threadpoolctl import threadpool_limits
 
 from bids_sparsefod.evaluation.metrics import score_peaks, signal_nmse
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme, subsample_volumes
 from bids_sparsefod.evaluation.simulation import WHITE_S0, simulate_scan
-from bids_sparsefod.io.discovery import loose_scan
-from bids_sparsefod.io.images import save_masked
-from bids_sparsefod.io.scans import check_scan, load_scan
 from bids_sparsefod.methods import srl1
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
@@ -54,9 +51,8 @@ CVXPY_VOXELS = 200
 def load(data: Path, dataset: str, subject: str) -> MaskedScan:
     """Return a scan inside its reference mask, or inside a computed one if it has none."""
     stem = Path(f"sub-{subject}", "dwi", f"sub-{subject}")
-    files = loose_scan(*(f"{data / dataset / stem}_dwi.{extension}" for extension in ("nii.gz", "bval", "bvec")))
     mask = Path(f"{data / dataset / 'derivatives' / 'reference' / stem}_desc-brain_mask.nii.gz")
-    return load_scan(check_scan(files, mask=str(mask) if mask.exists() else "auto")).scan
+    return read_scan(Path(f"{data / dataset / stem}_dwi.nii.gz"), mask if mask.exists() else "auto")
 
 
 def smoothed_harmonics(scan: MaskedScan, directions: np.ndarray) -> np.ndarray:
@@ -96,12 +92,6 @@ def compare(
     detail_name = "SD" if white is None else f"FA > {WHITE_MATTER_FA}"
     header = ["NMSE, %", *map(str, COUNTS), f"{HEADLINE_COUNT}: {detail_name}", f"{HEADLINE_COUNT}: bias, %"]
     print_table(f"{title}, {len(scan)} voxels", header, ([name, *rows[name], *details[name]] for name in names))
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(row) + " |", flush=True)
 
 
 def phantom(data: Path, compute: Compute) -> None:
@@ -152,26 +142,12 @@ def peaks(_: Path, compute: Compute) -> None:
     print_table(f"{fibres.sum()} simulated voxels, {HEADLINE_COUNT} directions, b=2000, SNR 20", header, rows)
 
 
-def seconds(task: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    task()
-    return time.perf_counter() - start
-
-
 def csd_seconds(scan: MaskedScan, calibration: Calibration, threads: int) -> float:
     """Time ``dwi2fod csd`` on uncompressed images of the same voxels, with our response."""
-    table, axes = scan.acquisition, even_axes(200)
-    probe = Acquisition(np.full(len(axes), table.shell_bvals[-1]), axes)
-    kernel = np.median(scan.s0) * calibration.response.fibre_signal(probe, np.eye(3)[2:])[:, 0]
-    zonal = [degree * (degree + 1) // 2 for degree in range(0, SH_DEGREE + 1, 2)]
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        save_masked(scan.signal, scan.mask, scan.affine, folder / "dwi.nii")
-        save_masked(np.ones(len(scan), np.uint8), scan.mask, scan.affine, folder / "mask.nii")
-        np.savetxt(folder / "grad.b", np.column_stack([table.directions, table.bvals]))
-        np.savetxt(folder / "response.txt", np.linalg.lstsq(sh_basis(axes, SH_DEGREE)[:, zonal], kernel)[0][None])
-        command = f"dwi2fod csd dwi.nii response.txt fod.nii -grad grad.b -mask mask.nii -lmax 8 -nthreads {threads}"
-        return seconds(lambda: subprocess.run([*command.split(), "-quiet"], cwd=folder, check=True))
+    with tempfile.TemporaryDirectory() as folder:
+        mrtrix = MRtrix(scan, Path(folder), threads)
+        mrtrix.give_response(calibration.response, float(np.median(scan.s0)))
+        return seconds(mrtrix.deconvolve)
 
 
 def cvxpy_seconds(scan: MaskedScan, fit: SignalFit) -> tuple[float, float]:

@@ -1,6 +1,5 @@
 """What the three experiments share."""
 
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,9 +31,3 @@ def with_rician_noise(signal: np.ndarray, snr: float, rng: np.random.Generator) 
 def new_figure(rows: int, columns: int) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(3.8 * columns, 3 * rows), dpi=80, layout="constrained")
     return figure, figure.subplots(rows, columns)
-
-
-def print_table(title: str, header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(str, row)), "|")

@@ -4,7 +4,8 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from shared import fit, new_figure, print_table, with_rician_noise
+from common import print_table
+from experiments.shared import fit, new_figure, with_rician_noise
 
 from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.schemes import even_scheme

@@ -1,6 +1,6 @@
 """Rerun the experiments of the three dictionary papers: print the tables of docs/papers.md and draw its plots.
 
-    python benchmarks/papers DATA docs/figures
+    python benchmarks/papers.py DATA docs/figures
 
 DATA holds the BIDS dataset isbi2012, with peaks.nii.gz and tensors.npz under derivatives/reference.
 """
@@ -8,9 +8,7 @@ DATA holds the BIDS dataset isbi2012, with peaks.nii.gz and tensors.npz under de
 import argparse
 from pathlib import Path
 
-import basis_pursuit
-import sparse_dbf
-import structured_sparsity
+from experiments import basis_pursuit, sparse_dbf, structured_sparsity
 from threadpoolctl import threadpool_limits
 
 
@@ -29,4 +27,5 @@ def main() -> None:
         structured_sparsity.run(phantom, arguments.figures / "papers-structured-sparsity.png")
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from common import print_table
+from experiments.shared import DBF_RESPONSE, new_figure
 from matplotlib.axes import Axes
-from shared import DBF_RESPONSE, new_figure, print_table
 
 from bids_sparsefod.methods.fibre_settings import BPSettings, DBFESettings
 from bids_sparsefod.model.acquisition import Acquisition

@@ -1,0 +1,175 @@
+"""Score the default method beside CSD and RUMBA-SD+TV, and without each of its ingredients.
+
+    python benchmarks/accuracy.py DATA [public] [phantoms] [ingredients]
+
+The peers get what we do not: the peak threshold that scores best, and on phantoms the true response.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from common import print_table, read_scan
+from peers import MRtrix, rumba_peaks
+
+from bids_sparsefod.evaluation.metrics import score_peaks, score_phantom
+from bids_sparsefod.evaluation.phantom import WHITE_S0, Phantom, make_phantom
+from bids_sparsefod.evaluation.schemes import even_scheme
+from bids_sparsefod.evaluation.simulation import simulate_scan
+from bids_sparsefod.io.images import load_peaks
+from bids_sparsefod.methods.sparsefod.priors import Priors
+from bids_sparsefod.methods.sparsefod.stages import Recipe, fit_with
+from bids_sparsefod.model.calibration import calibrate
+from bids_sparsefod.model.dictionary import build_dictionary
+from bids_sparsefod.model.peaks import Peaks, find_peaks
+from bids_sparsefod.model.response import Response
+from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.solvers.compute import Compute
+
+COMPUTE = Compute(threads=2)
+THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5)
+ISBI_RESPONSE = Response.of_fibre(1.5e-3, 0.25e-3)
+SHORTSCAN_THRESHOLD = 0.4  # that of its reference
+HELD_OUT_SEED = 100  # The defaults were chosen on phantoms with lower seeds.
+PHANTOMS = (  # geometry, directions, b, SNR
+    ("mixed", 15, 1000, 20),
+    ("mixed", 15, 3000, 20),
+    ("thin", 15, 1000, 20),
+    ("thin", 15, 3000, 20),
+    ("kissing", 15, 2000, 20),
+    ("fanning", 15, 2000, 20),
+    ("mixed", 6, 1500, 20),
+    ("mixed", 60, 3000, 20),
+    ("mixed", (20, 40), (1000, 2500), 20),
+)
+WITHOUT = {
+    "Nothing left out": Recipe(),
+    "Pooling": Recipe(pooling_tolerance=None),
+    "Reweighting of the first guess": Recipe(reweightings=0),
+    "Everything after the first guess": Recipe(sweeps=0),
+    "Rival sets of fibres": Recipe(rivals=False),
+    "The prior from next door": Recipe(priors=Priors(half_support=1e6, lone_cost=0.0)),
+    "Its linear fit (a plain mean instead)": Recipe(priors=Priors(slope_ridge=1e3)),
+    "The fan": Recipe(priors=Priors(fanning=0.0)),
+    "Each voxel's own kernel": Recipe(priors=Priors(blunting=1e-3, sharpening=1e-3, diffusivity=1e-3)),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    scan: MaskedScan
+    truth: np.ndarray
+    response: Response | None = None  # for the peers
+    relative: float = 0.0
+    phantom: Phantom | None = None
+
+
+def public_cases(data: Path) -> Iterator[Case]:
+    for subject in ("n15snr30", "n15snr10", "n06snr10"):
+        scan = read_scan(data / f"isbi2012/sub-{subject}/dwi/sub-{subject}_dwi.nii.gz", "none")
+        truth = load_peaks(data / "isbi2012/derivatives/reference/peaks.nii.gz")[0][scan.mask]
+        yield Case(f"isbi2012 {subject}", scan, truth, ISBI_RESPONSE)
+    for subject, size in (("slices", "n15"), ("slices", "n30"), ("crop", "n15"), ("crop", "n25")):
+        stem = f"sub-{subject}/dwi/sub-{subject}"
+        reference = data / "shortscan/derivatives/reference" / stem
+        scan = read_scan(
+            data / f"shortscan/{stem}_acq-{size}_dwi.nii.gz", f"{reference}_acq-{size}_desc-brain_mask.nii.gz"
+        )
+        truth = load_peaks(f"{reference}_model-msmtcsd_param-peaks_dwimap.nii.gz")[0][scan.mask]
+        yield Case(f"shortscan {subject} {size}", scan, truth, relative=SHORTSCAN_THRESHOLD)
+
+
+def phantom_cases() -> Iterator[Case]:
+    for seed, (geometry, directions, b, snr) in enumerate(PHANTOMS, HELD_OUT_SEED):
+        phantom = make_phantom(geometry, (28, 28, 6), seed=seed)
+        scan = simulate_scan(phantom, even_scheme(directions, b, seed=seed), snr=snr, seed=seed)
+        name = f"{geometry}, {' + '.join(map(str, np.ravel(directions)))} at b={' + '.join(map(str, np.ravel(b)))}"
+        yield Case(name, scan, phantom.peaks, phantom.response, phantom=phantom)
+
+
+def our_peaks(case: Case, recipe: Recipe) -> Peaks:
+    calibration = calibrate(case.scan, compute=COMPUTE)
+    dictionary = build_dictionary(case.scan.acquisition, calibration.response)
+    return find_peaks(fit_with(recipe, case.scan, calibration, dictionary, COMPUTE))
+
+
+def best_summary(candidates: list[np.ndarray], case: Case) -> dict:
+    summaries = [score_peaks(peaks, case.truth, relative=t).summary() for peaks in candidates for t in THRESHOLDS]
+    return max(summaries, key=lambda summary: summary["success"])
+
+
+def best_csd(case: Case) -> dict:
+    scored, candidates = case.truth.any(axis=(1, 2)), []
+    with tempfile.TemporaryDirectory() as folder:
+        mrtrix = MRtrix(case.scan, Path(folder), COMPUTE.threads)
+        if case.response is None:
+            mrtrix.estimate_response()
+        else:
+            mrtrix.give_response(case.response, WHITE_S0 if case.phantom else float(np.median(case.scan.s0)))
+        for algorithm in ("csd", "msmt_csd", "three_tissue")[: 2 + (len(case.scan.acquisition.shells) > 1)]:
+            mrtrix.deconvolve(algorithm)
+            candidates.append(mrtrix.peaks(scored))
+    return best_summary(candidates, case)
+
+
+def cone_coverage(peaks: Peaks, truth: np.ndarray) -> float:
+    """Return the percentage of peaks, in voxels with a true fibre, whose cone holds one."""
+    units = [v / np.maximum(np.linalg.norm(v, axis=2, keepdims=True), 1e-12) for v in (peaks.vectors, truth)]
+    nearest = np.degrees(np.arccos(np.minimum(np.abs(np.einsum("vpi,vti->vpt", *units)).max(axis=2), 1)))
+    counted = peaks.vectors.any(axis=2) & truth.any(axis=(1, 2))[:, None]
+    return 100 * float(np.mean((nearest <= peaks.uncertainty)[counted]))
+
+
+def three_scores(summary: dict) -> str:
+    return f"{summary['success']:.1f} / {summary['matched']:.2f} / {summary['nearest']:.2f}"
+
+
+def public(data: Path) -> None:
+    def row(case: Case) -> list[str]:
+        peaks = our_peaks(case, Recipe())
+        ours = score_peaks(peaks.vectors, case.truth, relative=case.relative).summary()
+        rumba = rumba_peaks(case.scan, case.response or calibrate(case.scan).response, case.truth.any(axis=(1, 2)))
+        cone = "" if case.relative else f"{cone_coverage(peaks, case.truth):.0f}"
+        return [case.name, *map(three_scores, (ours, best_csd(case), best_summary([rumba], case))), cone]
+
+    header = ["Scan", "`sparsefod`", "CSD", "RUMBA-SD+TV", "Cone"]
+    print_table("Public data: success % / matched / nearest", header, map(row, public_cases(data)))
+
+
+def phantoms(_: Path) -> None:
+    def row(case: Case) -> list[str]:
+        peaks = our_peaks(case, Recipe())
+        ours, csd = score_phantom(peaks.vectors, case.phantom), best_csd(case)
+        ratios = [(100 - ours["success"]) / (100 - csd["success"]), ours["nearest"] / csd["nearest"]]
+        thin = "" if ours.get("thin_kept") is None else f"{ours['thin_kept']:.0f}"
+        extras = [thin, f"{ours['false_fibres']:.1f}", f"{cone_coverage(peaks, case.truth):.0f}"]
+        return [case.name, three_scores(ours), three_scores(csd), *(f"{ratio:.2f}" for ratio in ratios), *extras]
+
+    header = ["Phantom", "`sparsefod`", "CSD", "Failures over CSD's", "Nearest over CSD's", "Thin", "False", "Cone"]
+    print_table("Held-out phantoms: success % / matched / nearest", header, map(row, phantom_cases()))
+
+
+def ingredients(data: Path) -> None:
+    cases = [case for case in public_cases(data) if case.name.endswith(("snr30", "06snr10", "slices n15"))]
+    cases += [case for case in phantom_cases() if case.name.startswith(("mixed, 15", "mixed, 60"))]
+
+    def cell(case: Case, recipe: Recipe) -> str:
+        summary = score_peaks(our_peaks(case, recipe).vectors, case.truth, relative=case.relative).summary()
+        return f"{summary['success']:.1f} / {summary['nearest']:.1f}"
+
+    rows = ([name, *(cell(case, recipe) for case in cases)] for name, recipe in WITHOUT.items())
+    print_table("Ingredients: success % / nearest", ["Left out", *(case.name for case in cases)], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (public, phantoms, ingredients)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
+    arguments = parser.parse_args()
+    for name in arguments.parts or parts:
+        parts[name](arguments.data)

@@ -1,0 +1,121 @@
+"""Time the fibre methods and the whole command beside MRtrix3, and see how they scale. Needs an idle Linux machine.
+
+python benchmarks/speed.py DATA [brain] [scaling] [large]
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from common import print_table, read_scan, seconds
+from peers import MRtrix
+from threadpoolctl import threadpool_limits
+
+from bids_sparsefod.evaluation.metrics import score_peaks, signal_nmse
+from bids_sparsefod.evaluation.phantom import make_phantom
+from bids_sparsefod.evaluation.schemes import even_scheme
+from bids_sparsefod.evaluation.simulation import simulate_scan
+from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+from bids_sparsefod.model.calibration import calibrate
+from bids_sparsefod.model.dictionary import build_dictionary
+from bids_sparsefod.model.peaks import find_peaks
+from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.solvers.compute import Compute
+
+THREADS, REPEATS = 2, 3
+PROGRAMS = Path(sys.executable).parent
+LARGE_SCAN = "--shape 145 174 145 --voxel-size 1.25 --head 0.75 --bvals 1000 2000 3000 --directions 90 --n-b0 18"
+
+
+def median_seconds(task: Callable[[], object], repeats: int = REPEATS) -> float:
+    return statistics.median(seconds(task) for _ in range(repeats))
+
+
+def fit_seconds(name: str, scan: MaskedScan, threads: int = THREADS, repeats: int = REPEATS) -> float:
+    """Time a fit with its peaks, after a small one that loads the kernels."""
+    method, calibration, compute = METHODS[name], calibrate(scan), Compute(threads)
+    dictionary = build_dictionary(scan.acquisition, calibration.response)
+    reconstruct(simulate_scan(make_phantom(shape=(8, 8, 2)), even_scheme()), method, method.settings()).peaks  # noqa: B018
+    return median_seconds(
+        lambda: find_peaks(method.fit(scan, calibration, dictionary, method.settings(), compute), compute), repeats
+    )
+
+
+def run_command(program: str, *arguments: object, **environment: str) -> tuple[float, float]:
+    """Return a command's seconds and peak memory in GB, which GNU time reads free of this process's own."""
+    start = time.perf_counter()
+    command = ["time", "--format=%M", PROGRAMS / program, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment)
+    return time.perf_counter() - start, int(result.stderr.split()[-1]) * 1024 / 1e9
+
+
+def brain(data: Path, folder: Path) -> None:
+    scan = read_scan(data / "brains/sub-prisma/dwi/sub-prisma_dwi.nii.gz")
+    mrtrix = MRtrix(scan, folder, THREADS)
+    mrtrix.give_response(calibrate(scan).response, float(statistics.median(scan.s0)))
+    csd = median_seconds(mrtrix.deconvolve)
+    both = csd + seconds(lambda: mrtrix.run("sh2peaks fod.nii peaks.nii -mask mask.nii"))
+    times = {"`dwi2fod csd -lmax 8`": csd, "`dwi2fod`, then `sh2peaks`": both}
+    times["Noise and response"] = median_seconds(lambda: calibrate(scan, compute=Compute(THREADS)))
+    for name in (name for name, method in METHODS.items() if method.family == "fibres"):
+        times[f"`{name}` fit and peaks"] = fit_seconds(
+            name, scan, repeats=REPEATS if name in ("nnls", DEFAULT_METHOD) else 1
+        )
+    ours = reconstruct(scan, METHODS[DEFAULT_METHOD], METHODS[DEFAULT_METHOD].settings(), compute=Compute(THREADS))
+    theirs, predicted = mrtrix.read_vectors("peaks.nii"), ours.predict(scan.acquisition) * scan.s0[:, None]
+    times["Scoring with every metric"] = median_seconds(
+        lambda: (
+            score_peaks(ours.peaks, theirs, compute=Compute(THREADS)).summary(),
+            signal_nmse(predicted, scan.signal),
+        )
+    )
+    rows = [[name, f"{value:.2f}", f"{value / csd:.3f}"] for name, value in times.items()]
+    print_table(f"sub-prisma, {len(scan):,} voxels, {THREADS} threads", ["Step", "Seconds", "Over `dwi2fod`"], rows)
+
+    app = ("bids-sparsefod", data / "brains", folder / "out", "participant", "--participant-label", "prisma")
+    app += ("--nprocs", THREADS, "--force")
+    first = run_command(*app, NUMBA_CACHE_DIR=str(folder / "empty-cache"))
+    run_command(*app)
+    runs = {"Default command": sorted(run_command(*app) for _ in range(REPEATS))[REPEATS // 2], "First run ever": first}
+    runs["`--help`"] = run_command("bids-sparsefod", "--help")
+    rows = [[name, f"{wall:.2f}", f"{wall / both:.3f}", f"{memory:.2f}"] for name, (wall, memory) in runs.items()]
+    print_table("Whole commands", ["Command", "Seconds", "Over `dwi2fod` and `sh2peaks`", "Peak GB"], rows)
+
+
+def scaling(data: Path, _: Path) -> None:
+    scan = read_scan(data / "brains/sub-prisma/dwi/sub-prisma_dwi.nii.gz")
+    one, two = (fit_seconds(DEFAULT_METHOD, scan, threads) for threads in (1, 2))
+    small, large = (simulate_scan(make_phantom(shape=shape), even_scheme()) for shape in ((40, 40, 20), (86, 86, 43)))
+    few, many = (fit_seconds(DEFAULT_METHOD, scan) for scan in (small, large))
+    rows = [
+        ["One thread and two, on sub-prisma", f"{one:.2f} and {two:.2f}", f"{one / two:.2f}"],
+        [f"{len(large):,} and {len(small):,} voxels of a phantom", f"{many:.2f} and {few:.2f}", f"{many / few:.1f}"],
+    ]
+    print_table("Scaling of the default fit", ["Comparison", "Seconds", "Ratio"], rows)
+
+
+def large(_: Path, folder: Path) -> None:
+    dataset = folder / "large"
+    run_command("sparsefod", "simulate", dataset, *LARGE_SCAN.split())
+    flags = ("participant", "--nprocs", THREADS, "-d", dataset / "derivatives/truth")
+    wall, memory = run_command("bids-sparsefod", dataset, folder / "large-out", *flags)
+    print_table("HCP size, whole default command", ["Seconds", "Peak GB"], [[f"{wall:.0f}", f"{memory:.2f}"]])
+    print(*(path.read_text() for path in (folder / "large-out").rglob("*_metrics.tsv")))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (brain, scaling, large)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        for name in arguments.parts or parts:
+            parts[name](arguments.data, Path(scratch))
