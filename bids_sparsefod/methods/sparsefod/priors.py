@@ -30,5 +30,5 @@ class Priors(NamedTuple):
     fibre_cost: float = -0.9
     lone_cost: float = 1.5  # More for one that does not follow its neighbours.
     least_weight: float = 0.11
-    least_main: float = 0.12  # of the b=0 signal; a largest fibre below this has leaked in from next door
+    least_main: float = 0.1  # of the b=0 signal; a largest fibre below this has leaked in from next door
     least_share: float = 0.125  # of the voxel's largest fibre

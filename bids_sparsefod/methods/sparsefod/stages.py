@@ -12,6 +12,7 @@ from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.refinement import Problem
 from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
+from bids_sparsefod.methods.sparsefod.uncertainty import cone_degrees
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
 from bids_sparsefod.model.dictionary import Dictionary
 from bids_sparsefod.model.fibres import FibreFit
@@ -24,9 +25,6 @@ from bids_sparsefod.model.scan import MaskedScan
 from bids_sparsefod.solvers.compute import SERIAL, Compute
 
 _LEAST_TISSUE = 0.3  # of the b=0 signal; in free water, a share of the little that is left would be mere noise
-_CONE_90 = np.log(10)  # A 2-D normal holds 90% within this many times its summed variance, in squared radius.
-_CONE_WIDENING = 1.0
-_CONE_FLOOR = np.radians(1.0)
 
 
 @dataclass(frozen=True)
@@ -73,7 +71,7 @@ def fit_with(
             partial(update, old, voxels), len(scan), label=f"Refining, sweep {done + 1} of {recipe.sweeps}"
         )
     estimates = {"Fanning": calibration.fanning, "MedianPooledVoxels": float(np.median(pooled.counts))}
-    return _to_fibre_fit(voxels, noise / scan.s0, kernel, estimates)
+    return _to_fibre_fit(voxels, cone_degrees(voxels, pooled, neighbours, priors), noise / scan.s0, kernel, estimates)
 
 
 def _describe(pooled: Pooled, dictionary: Dictionary, neighbours: np.ndarray, priors: Priors) -> Data:
@@ -90,7 +88,9 @@ def _describe(pooled: Pooled, dictionary: Dictionary, neighbours: np.ndarray, pr
     )
 
 
-def _to_fibre_fit(voxels: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, estimates: dict[str, float]) -> FibreFit:
+def _to_fibre_fit(
+    voxels: np.ndarray, cones: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, estimates: dict[str, float]
+) -> FibreFit:
     present = np.arange(MAX_FIBRES) < voxels["count"][:, None]
     anisotropy, mean = kernel.anisotropy * voxels["anisotropy"], kernel.mean * voxels["diffusivity"]
     diffusivities = [
@@ -98,7 +98,6 @@ def _to_fibre_fit(voxels: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, e
         np.maximum(mean - anisotropy / 3, 0),
         kernel.grey * voxels["grey_diffusivity"],
     ]
-    cone = np.sqrt(_CONE_90 * _CONE_WIDENING * voxels["angular_variance"][present] + _CONE_FLOOR**2)
     return FibreFit(
         offsets=np.r_[0, np.cumsum(voxels["count"], dtype=np.int64)],
         axes=voxels["axes"][present],
@@ -106,7 +105,7 @@ def _to_fibre_fit(voxels: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, e
         isotropic=(np.column_stack([voxels["grey"], voxels["free"]]) * to_fraction[:, None]).astype(np.float32),
         converged=voxels["converged"] > 0,
         resolved=True,
-        uncertainty=np.minimum(np.degrees(cone), 90).astype(np.float32),
+        uncertainty=cones[present],
         diffusivities=np.column_stack(diffusivities).astype(np.float32),
         estimates=estimates,
     )
