@@ -1,9 +1,11 @@
 """The one way in which hot loops are compiled."""
 
 import functools
+import hashlib
 import logging
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,6 +15,7 @@ logger = logging.getLogger(__name__)
 
 # Lets sums be vectorised, yet keeps NaN and infinity meaningful.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_LAYERS_WITH_KERNELS = ("solvers", "model", "methods", "evaluation")
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -32,11 +35,22 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     options |= {"nogil": True, "cache": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     compile_cached = numba.njit(**options)
+    # numba would notice changes to the kernel's own file only, and so keep old callees and constants after an upgrade.
+    function.__qualname__ += f"_{_source_digest()}"
     try:
         return compile_cached(function)
     except RuntimeError:  # Neither the installation nor HOME is writable.
         numba.config.CACHE_DIR = _temporary_cache().name  # type: ignore[attr-defined]
         return compile_cached(function)
+
+
+@functools.cache
+def _source_digest() -> str:
+    package, digest = Path(__file__).parents[1], hashlib.sha256()
+    for layer in _LAYERS_WITH_KERNELS:
+        for source in sorted((package / layer).rglob("*.py")):
+            digest.update(source.read_bytes())
+    return digest.hexdigest()[:8]
 
 
 @functools.cache

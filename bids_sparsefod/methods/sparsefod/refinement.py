@@ -26,7 +26,7 @@ from bids_sparsefod.solvers.vectors import dot, normalise
 
 INADMISSIBLE = 1e6  # nats
 
-_MOST_STEPS = 12
+_MOST_STEPS = 40
 _SMALL_GAIN = 1.0  # nats; the quadratic model is trusted for a last step that gains less
 _LARGEST_TURN = 0.25  # radians a step
 _BACKTRACK = 0.3
