@@ -28,6 +28,12 @@ _LEAST_ANISOTROPY = 1.1  # axial over radial
 _GREY_RANGE = (0.5, 1.0)  # of the fibre's mean diffusivity
 _GREY_PERCENTILE = 30
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
+_WIDEST_FAN, _ASSUMED_FAN = 0.25, 0.05  # rad^2; the most coherent bundles of a brain are at 0.1 to 0.17
+
+_UNKNOWN_NOISE = f"There are too few voxels to measure the noise, so an SNR of {ASSUMED_SNR:g} is assumed."
+_NO_SINGLE_FIBRES = (
+    "No voxel looks like a single fibre, so the response is only a guess. Use a larger mask, or give --response."
+)
 
 
 def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Compute = SERIAL) -> Calibration:
@@ -39,19 +45,23 @@ def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Co
     tensors = fit_tensors(np.maximum(signal_from_mean(signal, 1.0), 0.5), acquisition)
     single = _single_fibre_voxels(tensors, _surrounding_tensors(scan, rows))
 
-    n_voxels, warnings = 0, []
-    if not noise.measured:
-        warnings.append(f"There are too few voxels to measure the noise, so an SNR of {ASSUMED_SNR:g} is assumed.")
+    fanning = _fanning(tensors[single])
+    only_crossings = fanning > _WIDEST_FAN
+
+    n_voxels, warnings = 0, [] if noise.measured else [_UNKNOWN_NOISE]
     if response is None:
-        n_voxels, (axial, radial) = len(single), _fit_fibre(signal[single], tensors[single], acquisition)
-        if axial < _LEAST_ANISOTROPY * radial:
-            axial = _LEAST_ANISOTROPY * radial
-            warnings.append(
-                "No voxel is anisotropic enough to give a fibre response. Check the mask, or give --response."
-            )
-        response = _with_grey(Response.of_fibre(axial, radial), signal, tensors, acquisition)
+        if only_crossings:
+            axial, radial = _fibre_of_crossings(tensors[single])
+        else:
+            axial, radial = _fit_fibre(signal[single], tensors[single], acquisition)
+        if only_crossings or axial < _LEAST_ANISOTROPY * radial:
+            warnings.append(_NO_SINGLE_FIBRES)
+        fibre = Response.of_fibre(max(axial, _LEAST_ANISOTROPY * radial), radial)
+        n_voxels, response = len(single), _with_grey(fibre, signal, tensors, acquisition)
     snr = float(np.median(signal[single, 0]))
-    return Calibration(response, noise.sigma, snr, n_voxels, tuple(warnings), _fanning(tensors[single]))
+    return Calibration(
+        response, noise.sigma, snr, n_voxels, tuple(warnings), _ASSUMED_FAN if only_crossings else fanning
+    )
 
 
 def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray) -> np.ndarray:
@@ -96,6 +106,12 @@ def _fit_fibre(signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition
         step = np.linalg.lstsq(jacobian.reshape(-1, 2), ((signal - mean) / s0).ravel())[0]
         diffusivities = np.clip(diffusivities + step, *_DIFFUSIVITY_RANGE)
     return float(diffusivities[0]), float(diffusivities[1])
+
+
+def _fibre_of_crossings(tensors: np.ndarray) -> tuple[float, float]:
+    """Return the axial and radial diffusivity of fibres that cross in a plane: its normal is across them all."""
+    first, second, third = np.clip(np.median(eigenvalues(tensors), axis=0), *_DIFFUSIVITY_RANGE)
+    return float(min(first + second - third, _DIFFUSIVITY_RANGE[1])), float(third)
 
 
 def _with_grey(response: Response, signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> Response:

@@ -85,6 +85,16 @@ def test_a_noise_free_crossing_is_recovered_off_the_grid(seed, degrees, share):
     assert scores["fraction_error"] < 0.08
 
 
+@pytest.mark.parametrize("response", [None, RESPONSE])
+def test_a_region_of_nothing_but_crossings_is_not_taken_for_one_wide_fibre(response):
+    acquisition, axes = even_scheme(15), np.array([[1, 0, 0], [0.5, np.sqrt(0.75), 0]])
+    scan = uniform_scan(RESPONSE.fibre_signal(acquisition, axes).mean(axis=1), acquisition, (10, 10, 4))
+    noise = np.random.default_rng(0).normal(0, 0.03, scan.signal.shape).astype(np.float32)
+    result = run(replace(scan, signal=np.abs(scan.signal + noise)), response=response)
+    assert score_peaks(result.peaks, np.tile(axes, (len(scan), 1, 1))).summary()["exact"] > 90
+    assert bool(result.warnings) == (response is None)
+
+
 def test_fractions_and_prediction_follow_the_truth():
     phantom, scan = case(directions=(20, 30), b=(1000, 2500))
     result, unseen = run(scan), even_scheme(40, 2000, seed=7)

@@ -89,7 +89,7 @@ def test_noise_is_measured_in_scattered_voxels():
 def test_what_cannot_be_measured_is_said():
     scan = clean_scan((6, 6, 3))
     isotropic = replace(scan, signal=np.tile(np.exp(-scan.acquisition.bvals * 8e-4, dtype=np.float32), (len(scan), 1)))
-    assert "anisotropic enough" in " ".join(calibrate(isotropic).warnings)
+    assert "No voxel looks like a single fibre" in " ".join(calibrate(isotropic).warnings)
     lone = MaskedScan(scan.signal[:1], np.ones((1, 1, 1), bool), scan.affine, scan.acquisition)
     assert "too few voxels to measure the noise" in " ".join(calibrate(lone).warnings)
 
