@@ -1,6 +1,6 @@
 """Score the default method beside CSD and RUMBA-SD+TV, and without each of its ingredients.
 
-    python benchmarks/accuracy.py DATA [public] [phantoms] [ingredients]
+    python benchmarks/accuracy.py DATA [public] [phantoms] [thin] [ingredients]
 
 The peers get what we do not: the peak threshold that scores best, and on phantoms the true response.
 """
@@ -34,6 +34,7 @@ THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5)
 ISBI_RESPONSE = Response.of_fibre(1.5e-3, 0.25e-3)
 SHORTSCAN_THRESHOLD = 0.4  # that of its reference
 HELD_OUT_SEED = 100  # The defaults were chosen on phantoms with lower seeds.
+THIN_PHANTOMS = 20
 PHANTOMS = (  # geometry, directions, b, SNR
     ("mixed", 15, 1000, 20),
     ("mixed", 15, 3000, 20),
@@ -116,10 +117,15 @@ def best_csd(case: Case) -> dict:
     return best_summary(candidates, case)
 
 
+def degrees_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the (n_voxels, j, k) angles between two sets of peaks; 90 where either is absent."""
+    units = [v / np.maximum(np.linalg.norm(v, axis=2, keepdims=True), 1e-12) for v in (first, second)]
+    return np.degrees(np.arccos(np.minimum(np.abs(np.einsum("vji,vki->vjk", *units)), 1)))
+
+
 def cone_coverage(peaks: Peaks, truth: np.ndarray) -> float:
     """Return the percentage of peaks, in voxels with a true fibre, whose cone holds one."""
-    units = [v / np.maximum(np.linalg.norm(v, axis=2, keepdims=True), 1e-12) for v in (peaks.vectors, truth)]
-    nearest = np.degrees(np.arccos(np.minimum(np.abs(np.einsum("vpi,vti->vpt", *units)).max(axis=2), 1)))
+    nearest = degrees_between(peaks.vectors, truth).min(axis=2)
     counted = peaks.vectors.any(axis=2) & truth.any(axis=(1, 2))[:, None]
     return 100 * float(np.mean((nearest <= peaks.uncertainty)[counted]))
 
@@ -145,12 +151,30 @@ def phantoms(_: Path) -> None:
         peaks = our_peaks(case, Recipe())
         ours, csd = score_phantom(peaks.vectors, case.phantom), best_csd(case)
         ratios = [(100 - ours["success"]) / (100 - csd["success"]), ours["nearest"] / csd["nearest"]]
-        thin = "" if ours.get("thin_kept") is None else f"{ours['thin_kept']:.0f}"
-        extras = [thin, f"{ours['false_fibres']:.1f}", f"{cone_coverage(peaks, case.truth):.0f}"]
+        kept = "" if ours.get("thin_kept") is None else f"{ours['thin_kept']:.0f}"
+        extras = [kept, f"{ours['false_fibres']:.1f}", f"{cone_coverage(peaks, case.truth):.0f}"]
         return [case.name, three_scores(ours), three_scores(csd), *(f"{ratio:.2f}" for ratio in ratios), *extras]
 
     header = ["Phantom", "`sparsefod`", "CSD", "Failures over CSD's", "Nearest over CSD's", "Thin", "False", "Cone"]
     print_table("Held-out phantoms: success % / matched / nearest", header, map(row, phantom_cases()))
+
+
+def thin(_: Path) -> None:
+    def row(b: int) -> list[object]:
+        kept, rivals = [], []
+        for seed in range(HELD_OUT_SEED, HELD_OUT_SEED + THIN_PHANTOMS):
+            phantom = make_phantom("thin", (24, 24, 6), seed=seed)
+            scan = simulate_scan(phantom, even_scheme(15, b, seed=seed), snr=20, seed=seed)
+            rows = phantom.thin.any(axis=1)
+            found = our_peaks(Case("thin", scan, phantom.peaks), Recipe()).vectors[rows]
+            kept.extend(degrees_between(phantom.thin[rows, None], found).min(axis=2)[:, 0] < 20)
+            others = np.sort(degrees_between(phantom.thin[rows, None], phantom.peaks[rows])[:, 0])[:, 1:]
+            rivals.extend(others.min(axis=1, initial=90))
+        kept, close = np.array(kept), np.array(rivals) < 45
+        return [b, *(f"{100 * part.mean():.1f} of {len(part):,}" for part in (kept, kept[~close], kept[close]))]
+
+    header = ["b", "All voxels", "No other fibre within 45 degrees", "Another within 45 degrees"]
+    print_table(f"Thin bundles kept, % of voxels in {THIN_PHANTOMS} held-out phantoms", header, map(row, (1000, 3000)))
 
 
 def ingredients(data: Path) -> None:
@@ -166,7 +190,7 @@ def ingredients(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (public, phantoms, ingredients)}
+    parts = {part.__name__: part for part in (public, phantoms, thin, ingredients)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

@@ -28,7 +28,7 @@ _LEAST_ANISOTROPY = 1.1  # axial over radial
 _GREY_RANGE = (0.5, 1.0)  # of the fibre's mean diffusivity
 _GREY_PERCENTILE = 30
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
-_WIDEST_FAN, _ASSUMED_FAN = 0.25, 0.05  # rad^2; the most coherent bundles of a brain are at 0.1 to 0.17
+_WIDEST_FAN, _ASSUMED_FAN = 0.2, 0.05  # rad^2; the most coherent bundles of a brain are at 0.1 to 0.17
 
 _UNKNOWN_NOISE = f"There are too few voxels to measure the noise, so an SNR of {ASSUMED_SNR:g} is assumed."
 _NO_SINGLE_FIBRES = (

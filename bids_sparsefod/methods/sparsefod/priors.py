@@ -12,7 +12,8 @@ class Priors(NamedTuple):
     sharpening: float = 0.007  # and above it: a sharper kernel would turn dispersion into extra fibres.
     diffusivity: float = 0.12  # Standard deviation of the fibres' mean diffusivity.
     grey_diffusivity: float = 0.3
-    fanning: float = 1.25  # Standard deviation of a sole fibre's fan, over that of the most coherent bundles.
+    fanning: float = 2.0  # Standard deviation of a sole fibre's fan, over that of the most coherent bundles,
+    noise_fanning: float = 0.02  # less what noise alone gives those, in rad^2.
 
     # Errors that more averaging would not remove.
     model_error: float = 0.01  # of the mean weighted signal

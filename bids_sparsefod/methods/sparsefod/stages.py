@@ -56,9 +56,8 @@ def fit_with(
     voxels = first_guess(pooled, dictionary, neighbours, recipe.reweightings, compute)
 
     priors = recipe.priors
-    kernel = build_kernel(
-        pooled.acquisition, calibration.response, priors.sharpness, priors.fanning * calibration.fanning
-    )
+    fanning = priors.fanning * max(calibration.fanning - priors.noise_fanning, 0)
+    kernel = build_kernel(pooled.acquisition, calibration.response, priors.sharpness, fanning)
     data, problem = _describe(pooled, dictionary, neighbours, priors), Problem(kernel, build_stencil(steps), priors)
     search = build_search(pooled.acquisition, calibration.response)
 
