@@ -38,7 +38,7 @@ _NO_SINGLE_FIBRES = (
 
 def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Compute = SERIAL) -> Calibration:
     """Estimate the noise level, the fanning of bundles and, unless it is given, the response."""
-    noise, rows = estimate_noise(scan), spread_rows(scan, _SAMPLE)
+    noise, rows = estimate_noise(scan, compute), spread_rows(scan, _SAMPLE)
     rows = rows[scan.s0[rows] >= _DIM * np.median(scan.s0[rows])]
     pooled = pool(scan, noise.sigma * noise.profile, rows=rows, tolerance=_POOLING_TOLERANCE, compute=compute)
     acquisition, signal = pooled.acquisition, pooled.signal[:, : len(pooled.acquisition)].astype(float)

@@ -11,6 +11,7 @@ import numpy as np
 from bids_sparsefod.model.layout import block_offsets, spread_rows
 from bids_sparsefod.model.rician import rician_variance, signal_from_mean
 from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.solvers.compute import SERIAL, Compute
 
 ASSUMED_SNR = 30.0
 
@@ -43,7 +44,7 @@ class Noise:
     measured: bool = True
 
 
-def estimate_noise(scan: MaskedScan) -> Noise:
+def estimate_noise(scan: MaskedScan, compute: Compute = SERIAL) -> Noise:
     """Estimate the Gaussian noise that underlies the scan's magnitudes."""
     typical_s0, flat = float(np.median(scan.s0)), np.ones(len(scan), np.float32)
     if len(scan) < _SMALLEST_PATCH:
@@ -54,9 +55,16 @@ def estimate_noise(scan: MaskedScan) -> Noise:
     if scattered:  # Voxels that are not neighbours still share most principal components.
         rows, size = spread_rows(scan, _PATCHES), min(len(scan), _PATCH_VOXELS)
         rows = rows[: len(rows) - len(rows) % size].reshape(-1, size)
-    levels = _patch_levels(scan.signal[rows][..., scan.acquisition.weighted].astype(float), typical_s0 / _HIGHEST_SNR)
+
+    def measure(start: int, stop: int) -> np.ndarray:
+        patches = scan.signal[rows[start:stop]][..., scan.acquisition.weighted]
+        return _patch_levels(patches.astype(float), typical_s0 / _HIGHEST_SNR)
+
+    levels = np.concatenate(compute.map_chunks(measure, len(rows), chunk=_PATCHES // 8))
     sigma = float(np.median(levels))
-    return Noise(sigma, flat if scattered else _smooth_profile(levels / sigma, positions[rows[:, 0]], scan.mask))
+    if scattered:
+        return Noise(sigma, flat)
+    return Noise(sigma, _smooth_profile(levels / sigma, positions[rows[:, 0]], scan.mask, compute))
 
 
 def _patch_rows(scan: MaskedScan, positions: np.ndarray) -> np.ndarray:
@@ -93,7 +101,7 @@ def _bulk_variance(centred: np.ndarray) -> np.ndarray:
     return variance[np.arange(len(centred)), np.argmax(energy <= bulk_edge, axis=1)]
 
 
-def _smooth_profile(ratios: np.ndarray, centres: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def _smooth_profile(ratios: np.ndarray, centres: np.ndarray, mask: np.ndarray, compute: Compute) -> np.ndarray:
     """Return the geometric mean of the patches' ratios under a Gaussian window round each voxel."""
     width = max(_SMOOTHING * np.ptp(centres, axis=0).max(), _LEAST_SMOOTHING)
     x, y, z = (
@@ -101,5 +109,10 @@ def _smooth_profile(ratios: np.ndarray, centres: np.ndarray, mask: np.ndarray) -
         for size, centre in zip(mask.shape, centres.T, strict=True)
     )
     logarithms = np.log(np.clip(ratios, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
-    planes = [(y * (row * logarithms)) @ z.T / ((y * row) @ z.T) for row in x]
-    return np.exp(np.array(planes)[mask]).astype(np.float32)
+
+    def smooth(plane: int, _: int) -> np.ndarray:
+        used = mask[plane].any(axis=1)
+        window, inside = y[used] * x[plane], mask[plane, used]
+        return ((window * logarithms) @ z.T)[inside] / (window @ z.T)[inside]
+
+    return np.exp(np.concatenate(compute.map_chunks(smooth, len(mask), chunk=1))).astype(np.float32)

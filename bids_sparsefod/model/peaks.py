@@ -49,19 +49,23 @@ def find_peaks(fit: FibreFit, compute: Compute = SERIAL) -> Peaks:
     fractions = np.column_stack([sum_by_voxel(shares, fit.offsets), fit.isotropic / total[:, None]]).astype(np.float32)
     if not fit.resolved:
         return Peaks(_cluster_peaks(fit, shares, compute), fractions)
-    vectors = _longest_first(fit.axes * shares[:, None], fit)
-    return Peaks(vectors, fractions, None if fit.uncertainty is None else _longest_first(fit.uncertainty, fit))
+    spikes = _longest_first(fit)
+    vectors = _gather(fit.axes * shares[:, None], spikes)
+    return Peaks(vectors, fractions, None if fit.uncertainty is None else _gather(fit.uncertainty, spikes))
 
 
-def _longest_first(values: np.ndarray, fit: FibreFit) -> np.ndarray:
-    """Arrange (n_spikes, ...) values as (n_voxels, MAX_PEAKS, ...), by falling weight."""
-    voxels = np.repeat(np.arange(len(fit)), np.diff(fit.offsets))
-    order = np.lexsort((-fit.weights, voxels))
-    ranks = np.arange(len(voxels)) - fit.offsets[voxels]
-    kept = ranks < MAX_PEAKS
-    arranged = np.zeros((len(fit), MAX_PEAKS, *values.shape[1:]), np.float32)
-    arranged[voxels[kept], ranks[kept]] = values[order[kept]]
-    return arranged
+def _longest_first(fit: FibreFit) -> np.ndarray:
+    """Return the (n_voxels, MAX_PEAKS) numbers of each voxel's spikes, by falling weight; -1 where absent."""
+    counts = np.diff(fit.offsets)
+    slots = np.arange(counts.max(initial=MAX_PEAKS))
+    spikes = np.where(slots < counts[:, None], fit.offsets[:-1, None] + slots, -1)
+    order = np.argsort(np.append(-fit.weights, np.inf)[spikes], axis=1, kind="stable")
+    return np.take_along_axis(spikes, order[:, :MAX_PEAKS], axis=1)
+
+
+def _gather(values: np.ndarray, spikes: np.ndarray) -> np.ndarray:
+    """Return float32 ``values[spikes]``, with zeros for -1."""
+    return np.concatenate([values, np.zeros((1, *values.shape[1:]))], dtype=np.float32).take(spikes, axis=0)
 
 
 def _cluster_peaks(fit: FibreFit, shares: np.ndarray, compute: Compute) -> np.ndarray:

@@ -21,7 +21,7 @@ def test_demo_scores_the_phantom_and_ends_with_the_report(tmp_path, monkeypatch,
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
     output = capsys.readouterr().out
-    assert float(re.search(r"^success +([\d.]+) %", output, re.MULTILINE)[1]) > 70
+    assert float(re.search(r"^success +([\d.]+) %", output, re.MULTILINE)[1]) > 95
     report = Path(output.split()[-1])
     assert report == tmp_path / "sparsefod-demo/results/sub-invivo.html"
     assert report.is_file()

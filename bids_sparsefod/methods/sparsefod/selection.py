@@ -10,8 +10,19 @@ import numpy as np
 
 from bids_sparsefod.methods.sparsefod.continuity import gather_neighbours
 from bids_sparsefod.methods.sparsefod.refinement import Problem, refine
-from bids_sparsefod.methods.sparsefod.signal_model import B_VALUE, shape_misfit
-from bids_sparsefod.methods.sparsefod.voxel import BEST, MEASURED, PRECISION, RESIDUAL, TRIAL, Voxel, Workspace
+from bids_sparsefod.methods.sparsefod.signal_model import B_VALUE, write_shape
+from bids_sparsefod.methods.sparsefod.voxel import (
+    BEST,
+    KEPT_SHAPES,
+    MEASURED,
+    OWN_SHAPE,
+    PRECISION,
+    RESIDUAL,
+    TRIAL,
+    WEIGHTED,
+    Voxel,
+    Workspace,
+)
 from bids_sparsefod.model.acquisition import Acquisition
 from bids_sparsefod.model.response import Response
 from bids_sparsefod.model.sphere import even_axes
@@ -73,9 +84,11 @@ def sweep(
     for row in range(start, stop):
         tissue = np.float64(data.tissue[row])
         for column in range(0, work.data.shape[1], WIDTH):
-            b = load(problem.kernel.table, B_VALUE, column)
-            store(work.data, MEASURED, column, load(data.signal, row, column))
-            store(work.data, PRECISION, column, where_above(b, 0, data.precision[row, 1], 0))
+            measured = load(data.signal, row, column)
+            precision = where_above(load(problem.kernel.table, B_VALUE, column), 0, data.precision[row, 1], 0)
+            store(work.data, MEASURED, column, measured)
+            store(work.data, PRECISION, column, precision)
+            store(work.data, WEIGHTED, column, measured * precision)
         work.data[PRECISION, 0] = data.precision[row, 0]
         gather_neighbours(voxels, data.neighbours[row], tissue, work.nearby)
         work.models[BEST] = voxels[row]
@@ -101,24 +114,44 @@ def _compete(tissue: float, problem: Problem, work: Workspace) -> bool:
 
 @lean_kernel
 def _propose_neighbour(row: int, voxels: np.ndarray, data: Data, problem: Problem, work: Workspace) -> bool:
-    best, chosen, lowest = work.models[BEST], -1, np.inf
+    best, chosen = work.models[BEST], -1
+    write_shape(best, problem.kernel, work.data, np.int64(OWN_SHAPE))
+    lowest = _HOPELESS_MISFIT[0] * _misfit(work.data, np.int64(OWN_SHAPE), work.data) + _HOPELESS_MISFIT[1]
     for neighbour in data.neighbours[row]:
-        if neighbour >= 0 and _differ(best, voxels[neighbour]):
-            misfit = shape_misfit(voxels[neighbour], problem.kernel, work.data)
-            if misfit < lowest:
+        if neighbour >= 0:
+            slot = neighbour % KEPT_SHAPES
+            if work.shape_owners[slot] != neighbour:
+                work.shape_owners[slot] = neighbour
+                write_shape(voxels[neighbour], problem.kernel, work.shapes, slot)
+            misfit = _misfit(work.shapes, slot, work.data)
+            if misfit < lowest and _differ(best, voxels[neighbour]):
                 chosen, lowest = neighbour, misfit
-    if lowest > _HOPELESS_MISFIT[0] * shape_misfit(best, problem.kernel, work.data) + _HOPELESS_MISFIT[1]:
+    if chosen < 0:
         return False
     work.models[TRIAL] = voxels[chosen]
     _rescale(work.models[TRIAL], np.float64(data.tissue[row] / data.tissue[chosen]))
-    return chosen >= 0
+    return True
+
+
+@lean_kernel
+def _misfit(shapes: np.ndarray, row: int, data: np.ndarray) -> float:
+    """Return the chi-squared of the weighted volumes against the best multiple of a unit shape."""
+    power, overlap = zeros(), zeros()
+    for column in range(0, data.shape[1], WIDTH):
+        weighted = load(data, WEIGHTED, column)
+        power += weighted * weighted
+        overlap += weighted * load(shapes, row, column)
+    return total(power) - total(overlap) ** 2
 
 
 @lean_kernel
 def _propose_addition(tissue: float, problem: Problem, search: Search, work: Workspace) -> bool:
     if work.models[BEST].count >= _MOST_FOUND:
         return False
-    shape_misfit(work.models[BEST], problem.kernel, work.data)
+    norm = write_shape(work.models[BEST], problem.kernel, work.data, np.int64(OWN_SHAPE))
+    for column in range(0, work.data.shape[1], WIDTH):
+        model = load(work.data, OWN_SHAPE, column) * load(work.data, PRECISION, column) * norm
+        store(work.data, RESIDUAL, column, load(work.data, WEIGHTED, column) - model)
     chosen, strongest = 0, 0.0
     for candidate in range(len(search.axes)):
         products = zeros()

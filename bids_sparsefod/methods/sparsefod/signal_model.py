@@ -16,7 +16,6 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     GREY_DIFFUSIVITY,
     MEASURED,
     PRECISION,
-    RESIDUAL,
     Voxel,
     Workspace,
 )
@@ -68,9 +67,9 @@ def _rician_mean(signal: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @lean_kernel
-def shape_misfit(voxel: Voxel, kernel: Kernel, data: np.ndarray) -> float:
-    """Return the chi-squared of the weighted volumes when the model may be rescaled, and leave their residual."""
-    table, model_power, overlap, data_power = kernel.table, zeros(), zeros(), zeros()
+def write_shape(voxel: Voxel, kernel: Kernel, shapes: np.ndarray, row: int) -> float:
+    """Write the model's weighted volumes, scaled to unit norm, into ``shapes[row]``. Return the norm that they had."""
+    table, power = kernel.table, zeros()
     for start in range(0, table.shape[1], WIDTH):
         b = load(table, B_VALUE, start)
         signal = exp(b * (-kernel.grey * voxel.grey_diffusivity)) * voxel.grey
@@ -79,13 +78,13 @@ def shape_misfit(voxel: Voxel, kernel: Kernel, data: np.ndarray) -> float:
             signal += (
                 _attenuation(voxel, kernel, b, _cosines(table, start, voxel.axes, k, np.int64(0))) * voxel.weights[k]
             )
-        precision = where_above(b, 0, load(data, PRECISION, start), 0)
-        model, measured = _rician_mean(signal)[0] * precision, load(data, MEASURED, start) * precision
-        model_power += model * model
-        overlap += model * measured
-        data_power += measured * measured
-        store(data, RESIDUAL, start, measured - model)
-    return total(data_power) - total(overlap) ** 2 / total(model_power)
+        mean = where_above(b, 0, _rician_mean(signal)[0], 0)
+        power += mean * mean
+        store(shapes, row, start, mean)
+    norm = np.sqrt(total(power))
+    for start in range(0, table.shape[1], WIDTH):
+        store(shapes, row, start, load(shapes, row, start) * (1 / norm))
+    return norm
 
 
 @lean_kernel

@@ -49,7 +49,7 @@ def fit_with(
     recipe: Recipe, scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, compute: Compute
 ) -> FibreFit:
     """As :func:`fit`, with other ingredients."""
-    noise = calibration.sigma * estimate_noise(scan).profile
+    noise = calibration.sigma * estimate_noise(scan, compute).profile
     pooled = pool(scan, noise, tolerance=recipe.pooling_tolerance, compute=compute)
     neighbours, steps = neighbourhood(scan)
     dictionary = Dictionary(dictionary.axes, dictionary.atoms[pooled.volumes])

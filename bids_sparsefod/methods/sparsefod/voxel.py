@@ -33,16 +33,23 @@ GREY, FREE, ANISOTROPY, DIFFUSIVITY, GREY_DIFFUSIVITY, FIRST_FIBRE = range(6)
 FAN_TERMS = 2
 _MOST_ROWS = FIRST_FIBRE + 3 * MAX_FIBRES + 1 + FAN_TERMS
 
-MEASURED, PRECISION, RESIDUAL = range(3)  # rows of Workspace.data
+MEASURED, PRECISION, WEIGHTED, OWN_SHAPE, RESIDUAL = range(5)  # rows of Workspace.data
 BEST, TRIAL, PREVIOUS = range(3)  # entries of Workspace.models
 NEIGHBOURS = padded(26)
+KEPT_SHAPES = 2048
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays. All but ``models`` are float32."""
+    """Scratch arrays. All but ``models`` and ``shape_owners`` are float32.
 
-    data: np.ndarray  # (3, padded volumes); PRECISION is one over the standard deviation, and zero in the padding
+    In ``data``, PRECISION is one over the standard deviation, and zero in the padding. WEIGHTED is the measured
+    signal times that, and zero for b=0.
+    """
+
+    data: np.ndarray  # (5, padded volumes)
     models: np.ndarray  # (3,) VOXEL
+    shape_owners: np.ndarray  # (KEPT_SHAPES,): the voxel behind each row of ``shapes``, or -1
+    shapes: np.ndarray  # (KEPT_SHAPES, padded volumes): neighbours' signals, kept because the next voxels share them
     jacobian: np.ndarray  # a row per unknown, then the residual, then the fan terms
     normal: np.ndarray
     step: np.ndarray
@@ -55,7 +62,7 @@ class Workspace(NamedTuple):
 def new_workspace(n_columns: int) -> Workspace:
     """Return scratch arrays for signals that are padded to ``n_columns``."""
     rows = padded(_MOST_ROWS)
-    shapes = [(rows, n_columns), (rows, rows), rows, (MAX_FIBRES, 6)]
+    shapes = [(KEPT_SHAPES, n_columns), (rows, n_columns), (rows, rows), rows, (MAX_FIBRES, 6)]
     shapes += [(4 * MAX_FIBRES, NEIGHBOURS), (4, NEIGHBOURS), (MAX_FIBRES, 5)]
-    data = np.zeros((3, n_columns), np.float32)
-    return Workspace(data, np.zeros(3, VOXEL), *(np.zeros(shape, np.float32) for shape in shapes))
+    data, owners = np.zeros((5, n_columns), np.float32), np.full(KEPT_SHAPES, -1)
+    return Workspace(data, np.zeros(3, VOXEL), owners, *(np.zeros(shape, np.float32) for shape in shapes))
