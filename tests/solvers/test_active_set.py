@@ -4,7 +4,7 @@ import pytest
 from dictionary_problems import misfit, noisy_problem
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from bids_sparsefod.solvers.active_set import NOT_CONVERGED, minimise, new_workspace
 from bids_sparsefod.solvers.compute import Compute
@@ -17,7 +17,8 @@ def test_residual_equals_that_of_scipy(directions):
     atoms, targets = noisy_problem(30, directions=directions, n_axes=200)
     solution = solve_nonnegative(atoms, targets)
     assert solution.converged.all()
-    expected = [nnls(atoms, target)[1] ** 2 for target in targets]
+    # Not scipy.optimize.nnls, which in 1.15 stops short of the optimum when there are few rows.
+    expected = [2 * lsq_linear(atoms, target, (0, np.inf), method="bvls", tol=1e-14).cost for target in targets]
     np.testing.assert_allclose(misfit(atoms, targets, solution.dense()), expected, rtol=1e-6, atol=1e-12)
 
 
