@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py DATA [public] [phantoms] [thin] [ingredients]
 
-The peers get what we do not: the peak threshold that scores best, and on phantoms the true response.
+The peers get what we do not: the peak threshold that scores best, and on phantoms the nominal response.
 """
 
 import argparse
