@@ -19,15 +19,15 @@ from bids_sparsefod.evaluation.metrics import score_peaks, score_phantom
 from bids_sparsefod.evaluation.phantom import WHITE_S0, Phantom, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.io.images import load_peaks
+from bids_sparsefod.io.files.nifti_writer import load_peaks
 from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.stages import Recipe, fit_with
-from bids_sparsefod.model.calibration import calibrate
-from bids_sparsefod.model.dictionary import build_dictionary
-from bids_sparsefod.model.peaks import Peaks, find_peaks
-from bids_sparsefod.model.response import Response
-from bids_sparsefod.model.scan import MaskedScan
-from bids_sparsefod.solvers.compute import Compute
+from bids_sparsefod.model.calibration.estimation import calibrate
+from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.dictionary import build_dictionary
+from bids_sparsefod.model.fibres.peaks import Peaks, find_peaks
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.solvers.kernels.compute import Compute
 
 COMPUTE = Compute(threads=2)
 THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5)

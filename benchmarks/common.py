@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from bids_sparsefod.io.discovery import loose_scan
-from bids_sparsefod.io.scans import check_scan, load_scan
-from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.io.bids.discovery import loose_scan
+from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 
 def read_scan(dwi: Path, mask: Path | str = "auto") -> MaskedScan:

@@ -17,15 +17,15 @@ from pathlib import Path
 import numpy as np
 
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.io.atomic import write_json
-from bids_sparsefod.io.discovery import find_scans, loose_scan
-from bids_sparsefod.io.gradients import write_gradients
-from bids_sparsefod.io.images import save_volumes
-from bids_sparsefod.io.scans import check_scan, find_mask, load_scan
-from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.coherence import likely_fixes
-from bids_sparsefod.model.frames import FIXES, bvec_frame, fix_matrix
-from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.io.bids.discovery import find_scans, loose_scan
+from bids_sparsefod.io.dwi.gradients import write_gradients
+from bids_sparsefod.io.dwi.loading import check_scan, find_mask, load_scan
+from bids_sparsefod.io.files.atomic import write_json
+from bids_sparsefod.io.files.nifti_writer import save_volumes
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.coherence import likely_fixes
+from bids_sparsefod.model.scan.frames import FIXES, bvec_frame, fix_matrix
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 HCP_SHAPE = (145, 174, 145)
 HCP_MASK_VOXELS = 800_000

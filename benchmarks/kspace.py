@@ -20,21 +20,21 @@ import numpy as np
 from scipy import fft, ndimage
 from threadpoolctl import threadpool_limits
 
-from bids_sparsefod.evaluation.kspace_simulation import Protocol, simulate_kspace
+from bids_sparsefod.evaluation.kspace.simulation import Protocol, simulate_kspace
+from bids_sparsefod.evaluation.kspace.tensor_scores import rmse, score_tensors
 from bids_sparsefod.evaluation.schemes import subsample_volumes
-from bids_sparsefod.evaluation.tensor_scores import rmse, score_tensors
-from bids_sparsefod.io.gradients import read_gradients
-from bids_sparsefod.io.images import load_image
-from bids_sparsefod.io.kspace import read_kspace
-from bids_sparsefod.io.kspace_writer import write_kspace
-from bids_sparsefod.io.sources import GradientSettings
-from bids_sparsefod.methods.kspace_api import fit_kspace
-from bids_sparsefod.methods.model_based import Problem, iterates
-from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.kspace import KSpace
-from bids_sparsefod.model.kspace_noise import measure_levels
-from bids_sparsefod.model.mask import automatic_mask
-from bids_sparsefod.model.tensor_objective import to_factors, to_tensors
+from bids_sparsefod.io.dwi.gradients import read_gradients
+from bids_sparsefod.io.dwi.scan_files import GradientSettings
+from bids_sparsefod.io.files.nifti_writer import load_image
+from bids_sparsefod.io.kspace.reader import read_kspace
+from bids_sparsefod.io.kspace.writer import write_kspace
+from bids_sparsefod.methods.kspace.api import fit_kspace
+from bids_sparsefod.methods.kspace.model_based import Problem, iterates
+from bids_sparsefod.model.kspace.noise import measure_levels
+from bids_sparsefod.model.kspace.objective import to_factors, to_tensors
+from bids_sparsefod.model.kspace.samples import KSpace
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.brain_mask import automatic_mask
 from bids_sparsefod.solvers.joint_variation import joint_variation
 from bids_sparsefod.solvers.lbfgs import descend
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from numpy.polynomial import legendre
 
-from bids_sparsefod.io.images import load_peaks, save_image, save_masked
-from bids_sparsefod.io.nifti import Grid
-from bids_sparsefod.model.response import Response
-from bids_sparsefod.model.scan import MaskedScan, unmask
+from bids_sparsefod.io.files.nifti_reader import Grid
+from bids_sparsefod.io.files.nifti_writer import load_peaks, save_image, save_masked
+from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 
 MOST_PEAKS = 5
 

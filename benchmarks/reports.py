@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_sparsefod.cli import app
-from bids_sparsefod.io.records import Record, read_records, write_record
+from bids_sparsefod.io.derivatives.records import Record, read_records, write_record
 
 THREADS = "2"
 FAILED_EVERY, MISSING_EVERY = 50, 125
@@ -45,7 +45,7 @@ def report_alone(folder: Path) -> None:
     inputs = {name: str(next((folder / "work").rglob(file))) for name, file in WORK_FILES.items()}
     memory, wall, cpu = peak_memory_mb(), time.perf_counter(), time.process_time()
     from bids_sparsefod.interfaces.report import DrawFigures, SubjectReport
-    from bids_sparsefod.reports.pieces import piece_path
+    from bids_sparsefod.reports.figures.pieces import piece_path
 
     DrawFigures(out_file=str(piece_path(folder / "out", record.stem, record.method)), **inputs).run()
     page = SubjectReport(output_dir=str(folder / "out"), subject=record.subject).run().outputs.out_file

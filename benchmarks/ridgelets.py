@@ -21,22 +21,22 @@ from bids_sparsefod.evaluation.metrics import score_peaks, signal_nmse
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme, subsample_volumes
 from bids_sparsefod.evaluation.simulation import WHITE_S0, simulate_scan
-from bids_sparsefod.methods import srl1
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
-from bids_sparsefod.methods.signal_settings import SRL1Settings
+from bids_sparsefod.methods.signal import srl1
+from bids_sparsefod.methods.signal.settings import SRL1Settings
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.calibration import calibrate
+from bids_sparsefod.model.calibration.estimation import calibrate
+from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.harmonics import sh_basis, sh_degrees
-from bids_sparsefod.model.odf_peaks import find_odf_peaks
-from bids_sparsefod.model.residual_bound import noise_bound
-from bids_sparsefod.model.response import Calibration
-from bids_sparsefod.model.scan import MaskedScan
-from bids_sparsefod.model.signal_fit import SignalFit
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.signal.fit import SignalFit
+from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
+from bids_sparsefod.model.signal.residual_bound import noise_bound
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.model.tensor import fit_tensors, fractional_anisotropy
-from bids_sparsefod.solvers.compute import SERIAL, Compute
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 COUNTS = range(16, 33, 2)
 HEADLINE_COUNT = 20

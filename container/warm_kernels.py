@@ -10,7 +10,7 @@ from pathlib import Path
 from kernel_target import runnable_targets
 
 from bids_sparsefod.cli import app, tools
-from bids_sparsefod.io.export_formats import EXPORT_FORMATS
+from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from bids_sparsefod.cli.app import main
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.io.phantoms import write_phantom_dataset
+from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
+from bids_sparsefod.methods.table import METHODS
 
 QUICK = ("--method", "nnls", "--no-report")
 _DEADLINE = 300  # seconds after which a process counts as hung; it may have kernels to compile
@@ -78,7 +79,7 @@ def angles(first, second):
 
 def watch_fits(monkeypatch, before=None, method="nnls"):
     """Return a list that grows with each fit; ``before`` is called with the fit's scan, and may break it."""
-    module = import_module(f"bids_sparsefod.methods.{method}")
+    module = import_module(METHODS[method].module)
     fit, calls = module.fit, []
 
     def watched(scan, *arguments):

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy.spatial.transform import Rotation
 
-from bids_sparsefod.io.records import Record, write_record
+from bids_sparsefod.io.derivatives.records import Record, write_record
 
 _TURN = Rotation.from_euler("xyz", [9, -7, 11], degrees=True).as_matrix()
 GRID_STEPS = {

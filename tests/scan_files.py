@@ -8,9 +8,9 @@ import nibabel as nib
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from bids_sparsefod.io.discovery import loose_scan
-from bids_sparsefod.io.scans import check_scan, load_scan
-from bids_sparsefod.io.sources import GradientSettings
+from bids_sparsefod.io.bids.discovery import loose_scan
+from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.io.dwi.scan_files import GradientSettings
 from bids_sparsefod.model.sphere import even_axes
 
 

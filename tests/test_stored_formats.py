@@ -6,9 +6,9 @@ import shutil
 import pytest
 from source_files import ROOT
 
-from bids_sparsefod.io.records import read_records
-from bids_sparsefod.io.responses import read_response
-from bids_sparsefod.reports.group import run_group
+from bids_sparsefod.io.derivatives.records import read_records
+from bids_sparsefod.io.dwi.responses import read_response
+from bids_sparsefod.reports.pages.group import run_group
 
 FIRST = ROOT / "tests/stored_formats/1"
 

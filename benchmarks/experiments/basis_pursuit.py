@@ -10,13 +10,13 @@ from common import print_table
 from experiments.shared import DBF_RESPONSE, new_figure
 from matplotlib.axes import Axes
 
-from bids_sparsefod.methods.fibre_settings import BPSettings, DBFESettings
-from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.methods.dictionary.settings import BPSettings, DBFESettings
+from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.sphere import even_axes
-from bids_sparsefod.solvers.gauss_seidel import solve_gauss_seidel
-from bids_sparsefod.solvers.interior_point import solve_basis_pursuit
-from bids_sparsefod.solvers.nonnegative import solve_nonnegative
-from bids_sparsefod.solvers.solution import Solution
+from bids_sparsefod.solvers.sparse.gauss_seidel import solve_gauss_seidel
+from bids_sparsefod.solvers.sparse.interior_point import solve_basis_pursuit
+from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
+from bids_sparsefod.solvers.sparse.solution import Solution
 
 BVAL, PAPER_SWEEPS, TRIALS = 1000.0, 1300, 300
 MEASUREMENTS = (2, 3, 4, 5, 6, 8, 12, 20)

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.model.dictionary import build_dictionary
-from bids_sparsefod.model.fibres import FibreFit
-from bids_sparsefod.model.response import Calibration, Response
-from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.model.calibration.response import Calibration, Response
+from bids_sparsefod.model.fibres.dictionary import build_dictionary
+from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 # From the sparse DBF paper. The basis-pursuit paper, by the same group, states no diffusivities.
 DBF_RESPONSE = Response.of_fibre(1e-3, 2.22e-4)

@@ -17,10 +17,10 @@ from bids_sparsefod.cli.ledger import Outcome
 from bids_sparsefod.cli.plugins import run_graph
 from bids_sparsefod.errors import CannotWriteError, SparseFODError
 from bids_sparsefod.interfaces.base import naming
-from bids_sparsefod.io.atomic import atomic_path
-from bids_sparsefod.io.locking import exclusive
-from bids_sparsefod.io.records import read_records, records_folder
-from bids_sparsefod.reports.subject import update_subject
+from bids_sparsefod.io.derivatives.records import read_records, records_folder
+from bids_sparsefod.io.files.atomic import atomic_path
+from bids_sparsefod.io.files.locking import exclusive
+from bids_sparsefod.reports.pages.subject import update_subject
 from bids_sparsefod.workflows.job import Job
 from bids_sparsefod.workflows.scan import init_scan_wf, method_wf_name
 

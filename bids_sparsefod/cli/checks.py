@@ -8,11 +8,11 @@ from bids_sparsefod.cli.console import logger
 from bids_sparsefod.cli.failures import explain
 from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.interfaces.base import naming
-from bids_sparsefod.io.images import load_peaks
-from bids_sparsefod.io.masks import load_mask
-from bids_sparsefod.io.nifti import Grid
-from bids_sparsefod.io.records import RESPONSE_ONLY
-from bids_sparsefod.io.scans import CheckedScan, check_scan
+from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY
+from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan
+from bids_sparsefod.io.dwi.masks import load_mask
+from bids_sparsefod.io.files.nifti_reader import Grid
+from bids_sparsefod.io.files.nifti_writer import load_peaks
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.workflows.base import Budget
 from bids_sparsefod.workflows.job import Job
@@ -43,7 +43,7 @@ def check_job(job: Job) -> tuple[Job, Refusals]:
 
 
 def _check_kspace(job: Job) -> Budget:
-    from bids_sparsefod.io.kspace import read_kspace
+    from bids_sparsefod.io.kspace.reader import read_kspace
 
     kspace = read_kspace(job.source, job.options.gradients)
     if job.options.mask_file:
@@ -56,8 +56,8 @@ def _check_method(job: Job, checked: CheckedScan, method: str) -> None:
     if method == RESPONSE_ONLY:
         return
     if METHODS[method].family == "signal":
-        from bids_sparsefod.io.targets import target_directions
-        from bids_sparsefod.model.resampling import check_shells
+        from bids_sparsefod.io.dwi.targets import target_directions
+        from bids_sparsefod.model.signal.resampling import check_shells
 
         check_shells(checked.acquisition)
         target_directions(options.resample_to, checked.grid.affine, checked.convention)

@@ -25,9 +25,9 @@ def run(arguments: argparse.Namespace) -> int:
     import shlex
 
     from bids_sparsefod.cli import app
-    from bids_sparsefod.io.demo_data import BRAIN, PHANTOM, PHANTOM_SUMMARY, write_demo_dataset
-    from bids_sparsefod.io.phantoms import TRUTH_FOLDER
-    from bids_sparsefod.io.scores import score_peak_images
+    from bids_sparsefod.io.bids.demo_data import BRAIN, PHANTOM, PHANTOM_SUMMARY, write_demo_dataset
+    from bids_sparsefod.io.bids.phantoms import TRUTH_FOLDER
+    from bids_sparsefod.io.derivatives.scores import score_peak_images
 
     dataset, results = arguments.output_dir / "input", arguments.output_dir / "results"
     truth = write_demo_dataset(dataset).peaks

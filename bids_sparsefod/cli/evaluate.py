@@ -59,11 +59,11 @@ def format_summary(summary: Mapping[str, float | None]) -> str:
 
 
 def _score_images(arguments: argparse.Namespace) -> Mapping[str, float | None]:
-    from bids_sparsefod.io import scores
-    from bids_sparsefod.io.masks import load_mask
-    from bids_sparsefod.io.nifti import open_image
-    from bids_sparsefod.io.subsets import beside, check_output_image
-    from bids_sparsefod.solvers.compute import Compute
+    from bids_sparsefod.io.derivatives import scores
+    from bids_sparsefod.io.dwi.masks import load_mask
+    from bids_sparsefod.io.dwi.subsets import beside, check_output_image
+    from bids_sparsefod.io.files.nifti_reader import open_image
+    from bids_sparsefod.solvers.kernels.compute import Compute
 
     estimate, reference = arguments.estimate, arguments.reference
     if arguments.maps:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bids_sparsefod.cli.plugins import Plugin, read_plugin
 from bids_sparsefod.cli.resources import Resources
-from bids_sparsefod.io.output_tree import check_writable
+from bids_sparsefod.io.derivatives.output_tree import check_writable
 
 
 @dataclass(frozen=True)

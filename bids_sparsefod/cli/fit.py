@@ -32,10 +32,10 @@ def run(arguments: argparse.Namespace) -> int:
     from bids_sparsefod.cli.execution import Execution
     from bids_sparsefod.cli.running import run_jobs
     from bids_sparsefod.cli.summary import summarise
-    from bids_sparsefod.io.destinations import Destination
-    from bids_sparsefod.io.discovery import loose_scan
-    from bids_sparsefod.io.output_tree import check_writable
-    from bids_sparsefod.io.records import read_records
+    from bids_sparsefod.io.bids.discovery import loose_scan
+    from bids_sparsefod.io.derivatives.destinations import Destination
+    from bids_sparsefod.io.derivatives.output_tree import check_writable
+    from bids_sparsefod.io.derivatives.records import read_records
     from bids_sparsefod.workflows.job import Job
 
     output_dir = options.output_dir

@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 
 from bids_sparsefod.cli.console import logger
-from bids_sparsefod.io.dataset import open_dataset, select_subjects
-from bids_sparsefod.io.index import dwi_folders
-from bids_sparsefod.io.output_tree import check_outside_input, check_writable
-from bids_sparsefod.reports.group import run_group
+from bids_sparsefod.io.bids.dataset import open_dataset, select_subjects
+from bids_sparsefod.io.bids.index import dwi_folders
+from bids_sparsefod.io.derivatives.output_tree import check_outside_input, check_writable
+from bids_sparsefod.reports.pages.group import run_group
 
 
 def run_group_level(arguments: argparse.Namespace) -> int:

@@ -34,10 +34,10 @@ def simulate_kspace_dataset(
     bids_dir: Path, output_dir: Path, *, participants: Sequence[str] = (), **protocol: Any
 ) -> list[Path]:
     """Write the k-space of a dataset's scans; ``protocol`` holds fields of ``Protocol``."""
-    from bids_sparsefod.evaluation.kspace_simulation import Protocol
-    from bids_sparsefod.io.discovery import find_scans
-    from bids_sparsefod.io.kspace_dataset import write_kspace_dataset
-    from bids_sparsefod.io.output_tree import check_outside_input
+    from bids_sparsefod.evaluation.kspace.simulation import Protocol
+    from bids_sparsefod.io.bids.discovery import find_scans
+    from bids_sparsefod.io.derivatives.output_tree import check_outside_input
+    from bids_sparsefod.io.kspace.simulated_dataset import write_kspace_dataset
 
     checked = Protocol(**protocol)
     discovery = find_scans(bids_dir, participants=participants)
@@ -54,9 +54,9 @@ def is_tensor_map(path: Path) -> bool:
 
 def score_tensor_files(estimate: Path, reference: Path, mask_file: Path | None) -> dict[str, float]:
     """Return the RMSE of FA, MD or both between two images of the kind that ``estimate`` is named as."""
-    from bids_sparsefod.io.masks import load_mask
-    from bids_sparsefod.io.nifti import open_image
-    from bids_sparsefod.io.tensor_scores import score_tensor_images
+    from bids_sparsefod.io.dwi.masks import load_mask
+    from bids_sparsefod.io.files.nifti_reader import open_image
+    from bids_sparsefod.io.kspace.tensor_scores import score_tensor_images
 
     params = [param.lower() for path in (estimate, reference) for param in _TENSOR_PARAM.findall(path.name)]
     if len(set(params)) > 1:

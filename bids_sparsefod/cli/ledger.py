@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError
-from bids_sparsefod.io.digests import digest_file, digest_values
-from bids_sparsefod.io.records import RESPONSE_ONLY, Record, read_record, write_record
+from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, read_record, write_record
+from bids_sparsefod.io.files.digests import digest_file, digest_values
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.workflows.job import Job
 
@@ -28,7 +28,7 @@ def digest_inputs(job: Job) -> str:
     """Return a digest of the version, of the content of every file that is read, and of how it is to be read."""
     options = job.options
     if isinstance(job.scan, Path):
-        from bids_sparsefod.io.kspace_volumes import gradient_files
+        from bids_sparsefod.io.kspace.volumes import gradient_files
 
         paths = [str(path) for path in (job.scan, *gradient_files(job.scan)) if path.exists()]
         facts: list[Any] = []

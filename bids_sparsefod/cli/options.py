@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from bids_sparsefod.cli.arguments import absolute_path, explained, non_negative_float, positive_int
 from bids_sparsefod.cli.method_flags import chosen_settings
 from bids_sparsefod.errors import UsageError
-from bids_sparsefod.io.export_formats import EXPORT_FORMATS
-from bids_sparsefod.methods.signal_settings import DEFAULT_DIRECTIONS, parse_resample_to
+from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
+from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS, parse_resample_to
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 
 if TYPE_CHECKING:
@@ -90,10 +90,10 @@ def read_options(arguments: argparse.Namespace, bids_dir: Path | None) -> "Optio
     methods = chosen_settings(arguments)
     _refuse_idle_flags(arguments)
 
-    from bids_sparsefod.io.records import RESPONSE_ONLY
-    from bids_sparsefod.io.responses import parse_response
-    from bids_sparsefod.io.sources import GradientSettings
-    from bids_sparsefod.io.text import require_file
+    from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY
+    from bids_sparsefod.io.dwi.responses import parse_response
+    from bids_sparsefod.io.dwi.scan_files import GradientSettings
+    from bids_sparsefod.io.files.text import require_file
     from bids_sparsefod.workflows.job import Options
 
     resample_to = arguments.resample_to or DEFAULT_DIRECTIONS

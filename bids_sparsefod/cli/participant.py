@@ -9,8 +9,8 @@ from bids_sparsefod.cli.execution import Execution
 from bids_sparsefod.cli.running import run_jobs
 from bids_sparsefod.cli.selection import find_jobs
 from bids_sparsefod.cli.summary import summarise
-from bids_sparsefod.io.dataset import open_dataset
-from bids_sparsefod.io.output_tree import check_ours, check_outside_input, check_writable, describe_dataset
+from bids_sparsefod.io.bids.dataset import open_dataset
+from bids_sparsefod.io.derivatives.output_tree import check_ours, check_outside_input, check_writable, describe_dataset
 from bids_sparsefod.workflows.job import Options
 
 

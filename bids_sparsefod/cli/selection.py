@@ -7,10 +7,10 @@ from pathlib import Path
 
 from bids_sparsefod.cli.console import logger
 from bids_sparsefod.errors import BadDataError, NothingSelectedError
-from bids_sparsefod.io.dataset import list_some, select_subjects
-from bids_sparsefod.io.destinations import kspace_destination, scan_destination
-from bids_sparsefod.io.discovery import find_scans
-from bids_sparsefod.io.kspace_discovery import find_kspace_files
+from bids_sparsefod.io.bids.dataset import list_some, select_subjects
+from bids_sparsefod.io.bids.discovery import find_scans
+from bids_sparsefod.io.derivatives.destinations import kspace_destination, scan_destination
+from bids_sparsefod.io.kspace.discovery import find_kspace_files
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.workflows.job import Job, Options
 

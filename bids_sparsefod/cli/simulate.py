@@ -15,7 +15,7 @@ from bids_sparsefod.errors import UsageError
 if TYPE_CHECKING:
     import numpy as np
 
-    from bids_sparsefod.model.acquisition import Acquisition
+    from bids_sparsefod.model.scan.acquisition import Acquisition
 
 _PHANTOM_SNR = 20.0
 _TISSUE_FLAGS = ("geometry", "head", "crossing_angle", "dispersion", "variation")
@@ -122,8 +122,8 @@ def _simulate_phantom(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from bids_sparsefod.evaluation.phantom import make_phantom
-    from bids_sparsefod.io.phantoms import write_phantom_dataset
-    from bids_sparsefod.io.responses import parse_response
+    from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
+    from bids_sparsefod.io.dwi.responses import parse_response
 
     if len(arguments.voxel_size) not in (1, 3):
         raise UsageError(f"--voxel-size has {len(arguments.voxel_size)} values. Give one, or one for each axis.")
@@ -154,7 +154,7 @@ def _simulate_phantom(arguments: argparse.Namespace) -> None:
 
 def _scheme(arguments: argparse.Namespace, affine: "np.ndarray") -> "Acquisition":
     from bids_sparsefod.evaluation.schemes import even_scheme
-    from bids_sparsefod.io.gradients import read_gradients
+    from bids_sparsefod.io.dwi.gradients import read_gradients
 
     given = {name: value for name in ("directions", "bvals", "n_b0") if (value := getattr(arguments, name))}
     if arguments.scheme is None:

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from bids_sparsefod.io.subsets import subsample_files
+    from bids_sparsefod.io.dwi.subsets import subsample_files
 
     kept = subsample_files(
         arguments.dwi, arguments.bval, arguments.bvec, arguments.output, arguments.directions, arguments.b0_threshold

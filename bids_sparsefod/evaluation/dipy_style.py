@@ -9,8 +9,8 @@ from bids_sparsefod.errors import UsageError
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import subsample_volumes
 from bids_sparsefod.evaluation.simulation import simulate_volumes
-from bids_sparsefod.model.dipy_gradients import from_gtab
-from bids_sparsefod.model.scan import unmask
+from bids_sparsefod.model.scan.dipy_gradients import from_gtab
+from bids_sparsefod.model.scan.masked import unmask
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import numpy as np
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.evaluation.phantom import Label, Phantom
 from bids_sparsefod.evaluation.voxel_scores import COLUMNS, score_voxels
-from bids_sparsefod.solvers.compute import SERIAL, Compute
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 Summary = dict[str, float | None]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bids_sparsefod.errors import UsageError
-from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.sphere import even_axes
 
 _MOST_STARTS = 64

@@ -8,8 +8,8 @@ from numpy.polynomial import legendre
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.evaluation.phantom import WHITE_S0, Bundle, Phantom
-from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.scan import MaskedScan, unmask
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 
 _DEGREE = 60  # of the Legendre series, which is then exact to rounding up to b = 20,000 s/mm^2
 _QUADRATURE_NODES = 96

@@ -10,10 +10,10 @@ from bids_sparsefod.evaluation.metrics import NMSE, Summary, score_peaks, signal
 from bids_sparsefod.evaluation.schemes import subsample_volumes
 from bids_sparsefod.methods.reconstruction import Reconstruction, check_fits_images
 from bids_sparsefod.methods.table import find_method
-from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.gradient_table import check_table
-from bids_sparsefod.model.resampling import check_shells
-from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.gradient_table import check_table
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.signal.resampling import check_shells
 
 
 @dataclass(frozen=True, eq=False)

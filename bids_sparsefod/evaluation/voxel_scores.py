@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bids_sparsefod.solvers.compiled import kernel
+from bids_sparsefod.solvers.kernels.compiled import kernel
 from bids_sparsefod.solvers.transport import transport_cost
 
 CONE_DEGREES = 20.0

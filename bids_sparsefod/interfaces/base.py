@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError
 from bids_sparsefod.interfaces.progress import Progress
-from bids_sparsefod.io import store
+from bids_sparsefod.io.files import store
 from bids_sparsefod.methods.base import Family, Method
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.solvers.compute import Compute
+from bids_sparsefod.solvers.kernels.compute import Compute
 
 logger = logging.getLogger(__name__)
 

@@ -7,20 +7,20 @@ from typing import Any
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import MethodInputSpec, Sink, Step, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.atomic import write_json
-from bids_sparsefod.io.derivatives import source_uris, write_maps, write_mask, write_recovered
-from bids_sparsefod.io.destinations import Destination
-from bids_sparsefod.io.mapped import load_mapped
-from bids_sparsefod.io.maps import Maps
-from bids_sparsefod.io.records import Record, finish_record
-from bids_sparsefod.io.responses import write_response
-from bids_sparsefod.io.sidecars import InputNotes, describe_result, describe_scan
-from bids_sparsefod.io.text import read_json
+from bids_sparsefod.io.derivatives.destinations import Destination
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.derivatives.records import Record, finish_record
+from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_result, describe_scan
+from bids_sparsefod.io.derivatives.writing import source_uris, write_maps, write_mask, write_recovered
+from bids_sparsefod.io.dwi.responses import write_response
+from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.atomic import write_json
+from bids_sparsefod.io.files.mapped import load_mapped
+from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.model.response import Calibration
-from bids_sparsefod.model.scan import MaskedScan
-from bids_sparsefod.reports.quality import summarise_maps
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.reports.quality.summary import summarise_maps
 
 _RESULT_LISTS = ("derivative_files", "report_files", "export_files", "evaluation_files", "undersampling_files")
 

@@ -6,9 +6,15 @@ from typing import Any
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import Sink, Step, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.maps import Maps
-from bids_sparsefod.io.scores import ImageScores, ScoreRow, score_fitted_peaks, write_score_maps, write_score_table
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.derivatives.scores import (
+    ImageScores,
+    ScoreRow,
+    score_fitted_peaks,
+    write_score_maps,
+    write_score_table,
+)
+from bids_sparsefod.io.files import store
 
 
 class _ScorePeaksInputSpec(StepInputSpec):

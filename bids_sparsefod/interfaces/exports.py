@@ -5,10 +5,10 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import Sink, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.export_formats import EXPORT_FORMATS
-from bids_sparsefod.io.exports import write_exports
-from bids_sparsefod.io.maps import Maps
+from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
+from bids_sparsefod.io.derivatives.exports import write_exports
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.files import store
 
 
 class _ExportFibresInputSpec(StepInputSpec):

@@ -5,20 +5,20 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec
 
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.fibre_maps import Harmonics, fibre_maps
-from bids_sparsefod.io.mapped import load_mapped
-from bids_sparsefod.model.dictionary import Dictionary, build_dictionary
-from bids_sparsefod.model.fibres import FibreFit
+from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
+from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.mapped import load_mapped
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.fibres.dictionary import Dictionary, build_dictionary
+from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.peaks import Peaks, find_peaks
+from bids_sparsefod.model.fibres.prediction import fit_residual
 from bids_sparsefod.model.harmonics import fod_harmonics
-from bids_sparsefod.model.peaks import Peaks, find_peaks
-from bids_sparsefod.model.prediction import fit_residual
-from bids_sparsefod.model.response import Calibration
-from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 
 class _CalibratedScanInputSpec(StepInputSpec):
-    scan_file = File(exists=True, mandatory=True, desc="the masked scan, from MaskScan")
+    scan_file = File(exists=True, mandatory=True, desc="the masked scan, from LoadScan")
     calibration_file = File(exists=True, mandatory=True, desc="the noise level and response, from Calibrate")
 
 

@@ -6,16 +6,16 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.interfaces.base import Step, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.discovery import loose_scan
-from bids_sparsefod.io.images import save_image
-from bids_sparsefod.io.masks import load_mask
-from bids_sparsefod.io.scans import CheckedScan, check_scan, find_mask, load_scan
-from bids_sparsefod.io.sidecars import InputNotes, describe_acquisition
-from bids_sparsefod.io.sources import GradientSettings, ScanFiles
-from bids_sparsefod.model.calibration import calibrate
-from bids_sparsefod.model.response import Response
-from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.io.bids.discovery import loose_scan
+from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_acquisition
+from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, find_mask, load_scan
+from bids_sparsefod.io.dwi.masks import load_mask
+from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
+from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.nifti_writer import save_image
+from bids_sparsefod.model.calibration.estimation import calibrate
+from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 
 class _CheckScanInputSpec(StepInputSpec):

@@ -13,7 +13,7 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 class Progress:
-    """The ``progress`` callback of :class:`~bids_sparsefod.solvers.compute.Compute`. Silent above level INFO."""
+    """The ``progress`` callback of ``Compute``. Silent above level INFO."""
 
     def __init__(self, scan_name: str = "") -> None:
         self._prefix = f"{scan_name}: " if scan_name else ""

@@ -6,15 +6,15 @@ from typing import Any
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import Sink, StepInputSpec
-from bids_sparsefod.io.images import load_image
-from bids_sparsefod.io.mapped import load_mapped
-from bids_sparsefod.io.maps import Maps
-from bids_sparsefod.io.tables import read_table
-from bids_sparsefod.io.text import read_json
-from bids_sparsefod.model.kspace import Sampling
-from bids_sparsefod.model.response import Calibration
-from bids_sparsefod.model.scan import MaskedScan
-from bids_sparsefod.reports.pieces import write_piece
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.files.mapped import load_mapped
+from bids_sparsefod.io.files.nifti_writer import load_image
+from bids_sparsefod.io.files.tables import read_table
+from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.kspace.samples import Sampling
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.reports.figures.pieces import write_piece
 
 
 class _DrawFiguresInputSpec(StepInputSpec):
@@ -40,7 +40,7 @@ class DrawFigures(Sink):
     input_spec, output_spec = _DrawFiguresInputSpec, _DrawFiguresOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        from bids_sparsefod.reports.drawing import Evidence, draw_piece
+        from bids_sparsefod.reports.figures.selection import Evidence, draw_piece
 
         b0_file = self.optional("b0_file")
         evidence = Evidence(
@@ -81,7 +81,7 @@ class SubjectReport(Sink):
     input_spec, output_spec = _SubjectReportInputSpec, _SubjectReportOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        from bids_sparsefod.reports.subject import update_subject
+        from bids_sparsefod.reports.pages.subject import update_subject
 
         page = update_subject(Path(self.inputs.output_dir), self.inputs.subject, page=self.inputs.page)
         return {"out_file": str(page)} if page else {}

@@ -5,15 +5,15 @@ from typing import Any
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.signal_maps import signal_maps
-from bids_sparsefod.io.targets import target_directions
-from bids_sparsefod.methods.signal_settings import DEFAULT_DIRECTIONS
-from bids_sparsefod.model.frames import CONVENTIONS
-from bids_sparsefod.model.odf_peaks import find_odf_peaks
-from bids_sparsefod.model.response import Calibration
-from bids_sparsefod.model.scan import MaskedScan
-from bids_sparsefod.model.signal_fit import SignalFit
+from bids_sparsefod.io.derivatives.signal_maps import signal_maps
+from bids_sparsefod.io.dwi.targets import target_directions
+from bids_sparsefod.io.files import store
+from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.scan.frames import CONVENTIONS
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.signal.fit import SignalFit
+from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
 
 
 class _FitSignalInputSpec(MethodInputSpec):

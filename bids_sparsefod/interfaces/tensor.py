@@ -7,16 +7,16 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.kspace import read_kspace
-from bids_sparsefod.io.kspace_volumes import gradient_files
-from bids_sparsefod.io.masks import load_mask
-from bids_sparsefod.io.nifti import Grid
-from bids_sparsefod.io.sidecars import InputNotes, describe_acquisition
-from bids_sparsefod.io.sources import GradientSettings
-from bids_sparsefod.io.tensor_maps import tensor_maps
-from bids_sparsefod.model.mask import automatic_mask
-from bids_sparsefod.model.tensor_fit import TensorFit
+from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_acquisition
+from bids_sparsefod.io.dwi.masks import load_mask
+from bids_sparsefod.io.dwi.scan_files import GradientSettings
+from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.nifti_reader import Grid
+from bids_sparsefod.io.kspace.reader import read_kspace
+from bids_sparsefod.io.kspace.tensor_maps import tensor_maps
+from bids_sparsefod.io.kspace.volumes import gradient_files
+from bids_sparsefod.model.kspace.fit import TensorFit
+from bids_sparsefod.model.scan.brain_mask import automatic_mask
 
 
 class _KSpaceInputSpec(StepInputSpec):

@@ -7,13 +7,13 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from bids_sparsefod.evaluation.schemes import subsample_volumes
 from bids_sparsefod.evaluation.undersampling import score_refit, split_scan
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
-from bids_sparsefod.io import store
-from bids_sparsefod.io.maps import Maps
-from bids_sparsefod.io.scores import ScoreRow
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.derivatives.scores import ScoreRow
+from bids_sparsefod.io.files import store
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
-from bids_sparsefod.model.response import Calibration
-from bids_sparsefod.model.scan import MaskedScan
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 
 class _SubsampleScanInputSpec(StepInputSpec):

@@ -7,6 +7,9 @@ from typing import Any, Literal
 
 Family = Literal["fibres", "signal", "tensor"]
 
+DEFAULT_METHOD = "sparsefod"
+_FOLDERS = {"fibres": "dictionary", "signal": "signal", "tensor": "kspace"}
+
 
 def setting(default: Any, description: str, *, parse: Callable[[str], Any], choices: tuple[str, ...] = ()) -> Any:
     """Declare a field of a frozen settings class.
@@ -26,7 +29,7 @@ class NoSettings:
 class Method:
     """One reconstruction method.
 
-    The module ``bids_sparsefod.methods.<name>`` has a function ``fit``, whose form depends on the family:
+    Its ``module`` has a function ``fit``, whose form depends on the family:
 
     - fibres: ``fit(scan, calibration, dictionary, settings, compute) -> FibreFit``
     - signal: ``fit(scan, calibration, settings, compute) -> SignalFit``
@@ -42,6 +45,12 @@ class Method:
     citations: tuple[str, ...]
 
     @property
+    def module(self) -> str:
+        """The module of the method's name, in its family's folder. The default method has a folder of its own."""
+        folder = "" if self.name == DEFAULT_METHOD else f"{_FOLDERS[self.family]}."
+        return f"bids_sparsefod.methods.{folder}{self.name}"
+
+    @property
     def fit(self) -> Callable[..., Any]:
         """The method's function, imported only now so that ``--help`` need not load the solvers."""
-        return import_module(f"bids_sparsefod.methods.{self.name}").fit
+        return import_module(self.module).fit

@@ -11,16 +11,16 @@ from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import Reconstruction, check_fits_images, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.coherence import likely_fixes
-from bids_sparsefod.model.dipy_gradients import from_gtab
-from bids_sparsefod.model.dipy_peaks import peaks_and_metrics
-from bids_sparsefod.model.gradient_table import check_table
+from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.dipy_peaks import peaks_and_metrics
 from bids_sparsefod.model.harmonics import sh_basis
-from bids_sparsefod.model.odf_peaks import harmonic_degree
-from bids_sparsefod.model.response import Response
-from bids_sparsefod.model.scan import MaskedScan, unmask
-from bids_sparsefod.model.voxels import clean_scan
-from bids_sparsefod.solvers.compute import Compute
+from bids_sparsefod.model.scan.cleaning import clean_scan
+from bids_sparsefod.model.scan.coherence import likely_fixes
+from bids_sparsefod.model.scan.dipy_gradients import from_gtab
+from bids_sparsefod.model.scan.gradient_table import check_table
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.signal.odf_peaks import harmonic_degree
+from bids_sparsefod.solvers.kernels.compute import Compute
 
 
 class SparseFODModel:

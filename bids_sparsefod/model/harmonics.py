@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bids_sparsefod.model.fibres import FibreFit
-from bids_sparsefod.model.spikes import sum_by_voxel, total_weight
-from bids_sparsefod.solvers.compute import SERIAL, Compute
+from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.spikes import sum_by_voxel, total_weight
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 FOD_DEGREE = 8
 

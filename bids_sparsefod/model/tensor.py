@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.model.scan.acquisition import Acquisition
 
 _ROWS, _COLUMNS = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
 _MATRIX_ENTRIES = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]

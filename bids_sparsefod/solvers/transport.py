@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sparsefod.solvers.compiled import kernel
+from bids_sparsefod.solvers.kernels.compiled import kernel
 
 # Paths are compared in whole numbers, so rounding cannot make a cycle look profitable.
 _COST_STEPS = 2.0**40

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from bids_sparsefod.io.destinations import Destination
-from bids_sparsefod.io.digests import digest_values
-from bids_sparsefod.io.sources import GradientSettings, ScanFiles
-from bids_sparsefod.methods.signal_settings import DEFAULT_DIRECTIONS
-from bids_sparsefod.model.response import Response
+from bids_sparsefod.io.derivatives.destinations import Destination
+from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
+from bids_sparsefod.io.files.digests import digest_values
+from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS
+from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget
 
 _LONGEST_NAME = 80  # Nipype joins several names into one file name.

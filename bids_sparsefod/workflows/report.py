@@ -5,7 +5,7 @@ from pathlib import Path
 from nipype.pipeline.engine import Workflow
 
 from bids_sparsefod.interfaces.report import DrawFigures
-from bids_sparsefod.reports.pieces import piece_path
+from bids_sparsefod.reports.figures.pieces import piece_path
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
 
 _INPUTS = (

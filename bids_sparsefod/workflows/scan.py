@@ -9,7 +9,7 @@ from nipype.pipeline.engine import Node, Workflow
 
 from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
 from bids_sparsefod.interfaces.report import SubjectReport
-from bids_sparsefod.io.records import RESPONSE_ONLY, Record
+from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.workflows.base import across, identity_node, into, out_of, same, step_node
 from bids_sparsefod.workflows.fibres import init_fibres_wf

@@ -7,9 +7,9 @@ from typing import Any
 from nipype.pipeline.engine import Workflow
 
 from bids_sparsefod.interfaces.signal import FitSignal, MapSignal, RecoverScan
-from bids_sparsefod.io.text import require_file
+from bids_sparsefod.io.files.text import require_file
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.methods.signal_settings import DEFAULT_DIRECTIONS
+from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
 
 

@@ -22,7 +22,7 @@ def init_tensor_wf(
     """Check the file, fit its tensors and make their maps.
 
     Without a ``mask_file``, ``mask`` is "auto" to compute one from the fit or "none". ``gradients`` holds fields of
-    :class:`~bids_sparsefod.io.sources.GradientSettings`.
+    :class:`~bids_sparsefod.io.dwi.scan_files.GradientSettings`.
 
     Inputs
     ------

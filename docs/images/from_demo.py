@@ -7,9 +7,9 @@ from pathlib import Path
 
 from PIL import Image, ImageOps
 
-from bids_sparsefod.io.demo_data import PHANTOM
-from bids_sparsefod.io.records import read_records
-from bids_sparsefod.reports.pieces import read_piece
+from bids_sparsefod.io.bids.demo_data import PHANTOM
+from bids_sparsefod.io.derivatives.records import read_records
+from bids_sparsefod.reports.figures.pieces import read_piece
 
 SIDE = 480
 

@@ -5,8 +5,8 @@ import nibabel as nib
 import numpy as np
 
 from bids_sparsefod.cli.tools import main
-from bids_sparsefod.io.demo_data import write_demo_dataset
-from bids_sparsefod.io.gradients import read_gradients
+from bids_sparsefod.io.bids.demo_data import write_demo_dataset
+from bids_sparsefod.io.dwi.gradients import read_gradients
 
 
 def test_the_crops_gradients_are_in_the_scanners_axes(tmp_path):

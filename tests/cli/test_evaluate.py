@@ -7,7 +7,7 @@ import pytest
 from bids_sparsefod.cli.tools import main
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.io.phantoms import write_phantom_dataset
+from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
 
 AFFINE = np.diag([2.0, 2.0, 2.0, 1.0])
 

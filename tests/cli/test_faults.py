@@ -34,9 +34,9 @@ from app_runs import (
 
 from bids_sparsefod.cli import ledger
 from bids_sparsefod.errors import BadDataError
-from bids_sparsefod.io import derivatives
-from bids_sparsefod.io.atomic import atomic_path
-from bids_sparsefod.io.records import read_records
+from bids_sparsefod.io.derivatives import writing as derivatives
+from bids_sparsefod.io.derivatives.records import read_records
+from bids_sparsefod.io.files.atomic import atomic_path
 
 FIRST = ("--participant-label", "01")
 

@@ -5,7 +5,7 @@ import os
 import pytest
 from app_runs import QUICK, make_dataset, run
 
-from bids_sparsefod.io.records import read_records
+from bids_sparsefod.io.derivatives.records import read_records
 
 SBATCH = """#!/bin/sh
 case "$*" in

@@ -17,8 +17,8 @@ from bids_sparsefod.evaluation.metrics import signal_nmse
 from bids_sparsefod.evaluation.phantom import Phantom, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.io.phantoms import write_phantom_dataset
-from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
+from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.sphere import even_axes
 
 SHAPE = (12, 12, 4)

@@ -11,7 +11,7 @@ from bids_sparsefod.cli.tools import main
 from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.io.phantoms import write_phantom_dataset
+from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
 
 STEM = "sub-01/dwi/sub-01"
 

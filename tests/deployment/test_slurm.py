@@ -12,7 +12,7 @@ from app_runs import make_dataset, result_bytes, run, scan_path, validator_error
 from private_slurm import PROGRAMS, Slurm, private_slurm
 from source_files import ROOT
 
-from bids_sparsefod.io.records import read_records
+from bids_sparsefod.io.derivatives.records import read_records
 
 pytestmark = pytest.mark.cluster
 

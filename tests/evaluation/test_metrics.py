@@ -9,7 +9,7 @@ from scipy.stats import entropy
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.evaluation.metrics import score_peaks, score_phantom, signal_nmse
 from bids_sparsefod.evaluation.phantom import Label, make_phantom
-from bids_sparsefod.solvers.compute import Compute
+from bids_sparsefod.solvers.kernels.compute import Compute
 
 seeds = st.integers(0, 2**32)
 EMD = ("emd", "emd_orientation", "emd_total", "emd_sparsity")

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from bids_sparsefod import SparseFODError, SparseFODModel, read_gtab, score_peaks, signal_nmse, simulate, subsample
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.io.phantoms import write_phantom_dataset
+from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
 from bids_sparsefod.methods.table import METHODS
 
 pytestmark = pytest.mark.filterwarnings("ignore:The legacy descoteaux07")

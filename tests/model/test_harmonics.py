@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from dictionary_problems import degrees_between, fit_of, random_axes
 
+from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.harmonics import FOD_DEGREE, fod_harmonics, sh_basis
-from bids_sparsefod.model.peaks import find_peaks
 
 TCKGEN_CUTOFF = 0.1
 

@@ -8,7 +8,7 @@ from scan_files import Scan
 from scipy.spatial.transform import Rotation
 
 from bids_sparsefod.model import tensor
-from bids_sparsefod.model.acquisition import Acquisition
+from bids_sparsefod.model.scan.acquisition import Acquisition
 
 SCAN = Scan.random(bvals=(0,) + (1000, 2500) * 15)
 ACQUISITION = Acquisition(SCAN.bvals, SCAN.directions)

@@ -12,9 +12,9 @@ from app_runs import QUICK, angles, make_dataset, map_path, run, scan_path, watc
 
 from bids_sparsefod import interfaces, workflows
 from bids_sparsefod.errors import UsageError
-from bids_sparsefod.io import store
+from bids_sparsefod.io.files import store
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.model.peaks import Peaks
+from bids_sparsefod.model.fibres.peaks import Peaks
 
 ENDS = {"dwi_file": ".nii.gz", "bval_file": ".bval", "bvec_file": ".bvec"}
 FIBRE_METHODS = [name for name, method in METHODS.items() if method.family == "fibres"]

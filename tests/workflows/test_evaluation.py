@@ -10,7 +10,7 @@ from bids_sparsefod.cli import app, tools
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.undersampling import check_counts
-from bids_sparsefod.io.tables import read_table
+from bids_sparsefod.io.files.tables import read_table
 
 STEM = "sub-01/dwi/sub-01"
 FLAGS = ["participant", "--no-report", "--nprocs", "1"]

@@ -8,9 +8,9 @@ import numpy as np
 
 from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, NEIGHBOURS, Voxel, Workspace
-from bids_sparsefod.model.layout import closeness
-from bids_sparsefod.solvers.compiled import lean_kernel
-from bids_sparsefod.solvers.lanes import WIDTH, exp, load, pad, sqrt, store, total, where_above, zeros
+from bids_sparsefod.model.scan.neighbours import closeness
+from bids_sparsefod.solvers.kernels.compiled import lean_kernel
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, exp, load, pad, sqrt, store, total, where_above, zeros
 
 VARIANCE, PROBABILITY = 3, 4  # columns of Workspace.expected
 _WEIGHT = 3  # the row after x, y and z, in the stencil as in the workspace

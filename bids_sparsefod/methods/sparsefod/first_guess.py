@@ -5,16 +5,16 @@ Its convex steps settle whole regions at once, which choices made voxel by voxel
 
 import numpy as np
 
-from bids_sparsefod.methods.grid import angular_neighbours, is_fibre_atom, to_fibre_fit
+from bids_sparsefod.methods.dictionary.grid import angular_neighbours, is_fibre_atom, to_fibre_fit
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, VOXEL
-from bids_sparsefod.model.dictionary import Dictionary
-from bids_sparsefod.model.peaks import find_peaks
-from bids_sparsefod.model.pooling import Pooled
-from bids_sparsefod.model.spikes import total_weight
-from bids_sparsefod.solvers.compute import Compute
-from bids_sparsefod.solvers.neighbourhood import neighbourhood_mean
-from bids_sparsefod.solvers.nonnegative import RowWeights, solve_nonnegative
-from bids_sparsefod.solvers.solution import Solution
+from bids_sparsefod.model.calibration.pooling import Pooled
+from bids_sparsefod.model.fibres.dictionary import Dictionary
+from bids_sparsefod.model.fibres.peaks import find_peaks
+from bids_sparsefod.model.fibres.spikes import total_weight
+from bids_sparsefod.solvers.kernels.compute import Compute
+from bids_sparsefod.solvers.sparse.neighbourhood import neighbourhood_mean
+from bids_sparsefod.solvers.sparse.nonnegative import RowWeights, solve_nonnegative
+from bids_sparsefod.solvers.sparse.solution import Solution
 
 _PENALTY = 4.0  # noise variances for each fibre
 _STABILISER = 0.05  # of the b=0 signal

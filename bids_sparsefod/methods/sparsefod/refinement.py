@@ -20,9 +20,9 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     Voxel,
     Workspace,
 )
-from bids_sparsefod.solvers.compiled import lean_kernel
-from bids_sparsefod.solvers.normal_equations import fill_products, integrate_out, invert, solve_bounded
-from bids_sparsefod.solvers.vectors import dot, normalise
+from bids_sparsefod.solvers.kernels.compiled import lean_kernel
+from bids_sparsefod.solvers.kernels.normal_equations import bounded_step, fill_products, integrate_out, invert
+from bids_sparsefod.solvers.kernels.vectors import dot, normalise
 
 INADMISSIBLE = 1e6  # nats
 
@@ -60,7 +60,7 @@ def refine(entry: int, tissue: float, problem: Problem, work: Workspace) -> None
             for i in range(size):
                 work.step[i] = normal[i, size]
             determinant = invert(normal, size)
-            gain = solve_bounded(normal, size, -voxel.grey / tissue, -voxel.free / tissue, work.step)
+            gain = bounded_step(normal, size, -voxel.grey / tissue, -voxel.free / tissue, work.step)
             length = _step_length(voxel, work.step)
             _keep_variances(voxel, tissue, normal)
             work.models[PREVIOUS] = voxel

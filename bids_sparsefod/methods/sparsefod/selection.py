@@ -23,12 +23,12 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     Voxel,
     Workspace,
 )
-from bids_sparsefod.model.acquisition import Acquisition
-from bids_sparsefod.model.response import Response
+from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.sphere import even_axes
-from bids_sparsefod.solvers.compiled import lean_kernel
-from bids_sparsefod.solvers.lanes import WIDTH, load, pad, store, total, where_above, zeros
-from bids_sparsefod.solvers.vectors import dot, normalise
+from bids_sparsefod.solvers.kernels.compiled import lean_kernel
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, pad, store, total, where_above, zeros
+from bids_sparsefod.solvers.kernels.vectors import dot, normalise
 
 _SEARCH_AXES = 64
 _SAME_COSINE = 0.94  # Sets whose fibres all lie within 20 degrees of each other's are not rivals.

@@ -14,15 +14,15 @@ from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
 from bids_sparsefod.methods.sparsefod.uncertainty import cone_degrees
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
-from bids_sparsefod.model.dictionary import Dictionary
-from bids_sparsefod.model.fibres import FibreFit
-from bids_sparsefod.model.layout import neighbourhood
-from bids_sparsefod.model.noise import estimate_noise
-from bids_sparsefod.model.pooling import TOLERANCE, Pooled, pool
-from bids_sparsefod.model.response import Calibration
-from bids_sparsefod.model.rician import signal_from_mean
-from bids_sparsefod.model.scan import MaskedScan
-from bids_sparsefod.solvers.compute import SERIAL, Compute
+from bids_sparsefod.model.calibration.noise import estimate_noise
+from bids_sparsefod.model.calibration.pooling import TOLERANCE, Pooled, pool
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.calibration.rician import signal_from_mean
+from bids_sparsefod.model.fibres.dictionary import Dictionary
+from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.neighbours import neighbourhood
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _LEAST_TISSUE = 0.3  # of the b=0 signal; in free water, a share of the little that is left would be mere noise
 

@@ -7,7 +7,7 @@ cover the sets that are not.
 import numpy as np
 
 from bids_sparsefod.methods.sparsefod.priors import Priors
-from bids_sparsefod.model.pooling import Pooled
+from bids_sparsefod.model.calibration.pooling import Pooled
 
 _CONE_90 = np.log(10)  # A 2-D normal holds 90% within this many times its summed variance, in squared radius.
 _VOLUMES_PER_FIBRE = 8.0  # At this few, other sets of fibres fit as well, and the cone doubles.

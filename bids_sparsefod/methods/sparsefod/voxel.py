@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_sparsefod.solvers.lanes import padded
+from bids_sparsefod.solvers.kernels.lanes import padded
 
 MAX_FIBRES = 4
 

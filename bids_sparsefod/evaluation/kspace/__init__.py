@@ -1,0 +1,1 @@
+"""Simulated k-space, and scores of tensors."""

@@ -1,0 +1,185 @@
+"""Finding the scans of a BIDS dataset."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bids_sparsefod.errors import NothingSelectedError
+from bids_sparsefod.io.bids.companions import find_companions
+from bids_sparsefod.io.bids.dataset import Dataset, list_some, open_dataset, select_subjects
+from bids_sparsefod.io.bids.index import SubjectIndex, dwi_folders, read_filters
+from bids_sparsefod.io.bids.inheritance import Found, describe, group_parts, scan_entities
+from bids_sparsefod.io.bids.names import Listings, Name, join_entities
+from bids_sparsefod.io.dwi.scan_files import ScanFiles, Series
+from bids_sparsefod.io.files.text import absolute, require_folder
+
+_BIDS_NAME = re.compile(r"([a-z]+-[a-zA-Z0-9+]+_)+dwi\.nii(\.gz)?")
+
+
+@dataclass(frozen=True)
+class Discovery:
+    """The scans to process, and notes for the log on what was passed over."""
+
+    scans: tuple[ScanFiles, ...]
+    notes: tuple[str, ...]
+
+
+def find_scans(
+    bids_dir: Path | str,
+    *,
+    participants: Sequence[str] = (),
+    sessions: Sequence[str] = (),
+    filter_file: Path | str | None = None,
+    database_dir: Path | str | None = None,
+    derivatives: Sequence[Path | str] = (),
+    validate: bool = True,
+) -> Discovery:
+    """Find the selected scans of a raw or preprocessed dataset, looking into no other subject's folder.
+
+    Only what concerns the whole run is raised here. A fault of one scan waits until that scan is checked.
+    """
+    dataset = open_dataset(bids_dir, validate=validate)
+    search = _Search(
+        dataset,
+        filters=read_filters(filter_file) if filter_file else {},
+        sessions={label.removeprefix("ses-") for label in sessions},
+        database_dir=Path(database_dir).absolute() if database_dir else None,
+        derivatives=[require_folder(folder) for folder in derivatives],
+        validate=validate,
+    )
+    by_subject = {subject: search.scans_of(subject) for subject in select_subjects(dataset.root, participants)}
+    scans = tuple(scan for found in by_subject.values() for scan in found)
+    notes = list(dict.fromkeys(search.notes))
+    if not scans:
+        given = (("--participant-label", participants), ("--session-label", sessions), (str(filter_file), filter_file))
+        selection = " and ".join(name for name, value in given if value)
+        raise NothingSelectedError(
+            f"{dataset.root} has no diffusion scan (sub-*/[ses-*/]dwi/*_dwi.nii[.gz])"
+            + (f" that matches {selection}. Check the selection." if selection else ". Check the folder.")
+            + "".join(f" {note}" for note in notes[:3])
+        )
+    if without := [subject for subject, found in by_subject.items() if not found]:
+        notes.append(f"No diffusion scan was selected for participant {list_some(without)}.")
+    if absent := sorted(search.sessions - {scan.entities.get("ses", "") for scan in scans}):
+        notes.append(f"No diffusion scan was selected in session {list_some(absent)}.")
+    return Discovery(scans, tuple(notes))
+
+
+@dataclass
+class _Search:
+    dataset: Dataset
+    filters: dict[str, Any]
+    sessions: set[str]
+    database_dir: Path | None
+    derivatives: list[Path]
+    validate: bool
+    listings: Listings = field(default_factory=Listings)
+    notes: list[str] = field(default_factory=list)
+
+    def scans_of(self, subject: str) -> list[ScanFiles]:
+        """A folder that cannot be listed stands for one scan that will fail, so that other subjects go on."""
+        folder = self.dataset.root / f"sub-{subject}"
+        try:
+            return self._scans_in(folder)
+        except OSError as error:
+            fault = f"Cannot read {error.filename}: {error.strerror}. Check its permissions."
+            parts = (Series(str(folder), None, None),)
+            return [ScanFiles(folder.name, parts, {"sub": subject}, fault=fault, readable=False)]
+
+    def _scans_in(self, folder: Path) -> list[ScanFiles]:
+        if not [path for dwi_folder in dwi_folders(folder) for path in dwi_folder.iterdir()]:
+            return []
+        index = SubjectIndex(folder, self.database_dir)
+        self.notes += index.notes
+        names = [Name.of(path) for path in index.images()]
+        chosen = {path for path in index.images(self.filters) if self._in_sessions(path)}
+        images = [describe(name, self.dataset.root, self.listings) for name in names if self._usable(name, chosen)]
+        # Scans are named before the selection is applied, so that jobs with different filters agree on the names.
+        groups, notes = group_parts(images)
+        self.notes += notes
+        scans = []
+        for entities, parts in zip(scan_entities(groups), groups, strict=True):
+            selected = [part for part in parts if part.name.path in chosen]
+            if selected and not self._only_unweighted(selected, images):
+                scans.append(self._scan_files(entities if selected == parts else selected[0].name.entities, selected))
+        return scans
+
+    def _in_sessions(self, path: Path) -> bool:
+        return not self.sessions or path.parent.parent.name.removeprefix("ses-") in self.sessions
+
+    def _usable(self, name: Name, chosen: set[Path]) -> bool:
+        part = name.entities.get("part", "mag")
+        if part != "mag" and not (part == "real" and "real" in self.filters.get("part", ())):
+            reason = "only magnitude images are fitted"
+        elif not self._in_its_folder(name):
+            reason = "its subject and session are not those of its folder"
+        elif self.validate and not _BIDS_NAME.fullmatch(name.path.name):
+            reason = "its name is not made of key-value pairs; rename it or pass --skip-bids-validation"
+        else:
+            return True
+        if name.path in chosen:
+            self.notes.append(f"Skipped {name.path.name}: {reason}.")
+        return False
+
+    def _in_its_folder(self, name: Name) -> bool:
+        expected = tuple(f"{key}-{name.entities[key]}" for key in ("sub", "ses") if key in name.entities)
+        return name.path.relative_to(self.dataset.root).parts[:-2] == expected
+
+    def _only_unweighted(self, parts: list[Found], images: list[Found]) -> bool:
+        """Whether these are b=0 series beside a real scan. On their own they are a fault, and are reported as one."""
+        beside = (image for image in images if image.name.path.parent == parts[0].name.path.parent)
+        if not all(part.unweighted for part in parts) or all(image.unweighted for image in beside):
+            return False
+        self.notes += [f"Skipped {part.name.path.name}: it holds only b=0 volumes." for part in parts]
+        return True
+
+    def _scan_files(self, entities: dict[str, str], parts: list[Found]) -> ScanFiles:
+        first = parts[0].name
+        companions = find_companions(first, self.dataset.root, self.derivatives, self.listings)
+        preprocessed = _is_preprocessed(self.dataset, first)
+        warnings = [warning for part in parts for warning in part.warnings] + list(companions.warnings)
+        encodings = {str(part.metadata.get("PhaseEncodingDirection", part.name.entities.get("dir"))) for part in parts}
+        if len(encodings) > 1 and not preprocessed:
+            warnings.append("The scan's parts differ in phase encoding, and so in distortion. Correct that first.")
+        faults = [part.fault for part in parts if part.fault]
+        if len({join_entities(part.name.entities) for part in parts}) < len(parts):
+            faults.append(
+                f"{', '.join(part.series.image for part in parts)}: a scan is both .nii and .nii.gz. Remove one."
+            )
+        return ScanFiles(
+            name=join_entities(entities),
+            parts=tuple(part.series for part in parts),
+            entities=entities,
+            mask=companions.mask,
+            reference=companions.reference,
+            preprocessed=preprocessed,
+            from_qsiprep=self.dataset.from_qsiprep,
+            warnings=tuple(warnings),
+            fault=faults[0] if faults else None,
+        )
+
+
+def _is_preprocessed(dataset: Dataset | None, name: Name) -> bool:
+    return (dataset is not None and dataset.is_derivative) or "preproc" in name.entities.get("desc", "")
+
+
+def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str) -> ScanFiles:
+    """Describe three files that were named one by one. QSIPrep's are recognised by their .b file or their dataset."""
+    dwi, bval, bvec = map(absolute, (dwi, bval, bvec))
+    name = Name.of(dwi)
+    subject_folder = next((each for each in dwi.parents[1:3] if each.name.startswith("sub-") and each.is_dir()), None)
+    dataset = open_dataset(subject_folder.parent, validate=False) if subject_folder else None
+    stem = re.sub(r"\.nii(\.gz)?$", "", dwi.name)
+    # A .bvec from elsewhere was not written by this dataset's pipeline.
+    from_qsiprep = dataset is not None and dataset.from_qsiprep and bvec == dwi.with_name(f"{stem}.bvec")
+    world_table = bvec.with_suffix(".b")
+    series = Series(str(dwi), str(bval), str(bvec), str(world_table) if world_table.is_file() else None)
+    return ScanFiles(
+        name=stem.removesuffix("_dwi"),
+        parts=(series,),
+        entities=name.entities if _BIDS_NAME.fullmatch(dwi.name) else {},
+        preprocessed=_is_preprocessed(dataset, name),
+        from_qsiprep=from_qsiprep,
+    )

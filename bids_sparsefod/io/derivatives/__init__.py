@@ -1,0 +1,1 @@
+"""What a run writes: images, sidecars, scores, exports and records."""

@@ -1,0 +1,77 @@
+"""A result's fibres in the formats, and the frames, of the tools that come next."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.files.atomic import atomic_path
+from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
+from bids_sparsefod.model.fibres.dipy_peaks import peaks_and_metrics
+from bids_sparsefod.model.scan.frames import from_world
+from bids_sparsefod.model.scan.masked import unmask
+
+
+def fibre_vectors(maps: Maps) -> np.ndarray:
+    """Return (n_voxels, n_peaks, 3) world vectors, zero where absent: the peaks, or a tensor's main axis times FA."""
+    if "peaks" in maps.images:
+        return maps.images["peaks"].reshape(len(maps.images["peaks"]), -1, 3)
+    return (maps.images["v1"] * maps.images["fa"][:, None])[:, None]
+
+
+def write_fixels(maps: Maps, stem: str) -> list[Path]:
+    """Write an MRtrix3 fixel directory, in world axes. The format cannot hold a result with no fibre at all."""
+    directions, sizes = _directions_and_sizes(maps)
+    present = sizes > 0
+    if not present.any():
+        return []
+    counts = present.sum(axis=1)
+    index = np.column_stack([counts, np.cumsum(counts) - counts]).astype(np.uint32)
+    folder = Path(f"{stem}_fixels")
+    per_fixel = {"directions": directions, "fraction" if "peaks" in maps.images else "fa": sizes}
+    if "uncertainty" in maps.images:
+        per_fixel["uncertainty"] = maps.images["uncertainty"]
+    written = [
+        save_image(values[present].reshape(counts.sum(), -1, 1), np.eye(4), folder / f"{name}.nii", nifti2=True)
+        for name, values in per_fixel.items()
+    ]
+    return [*written, save_image(unmask(index, maps.mask), maps.affine, folder / "index.nii", nifti2=True)]
+
+
+def write_dyads(maps: Maps, stem: str) -> list[Path]:
+    """Write unit vectors in the frame of a BIDS .bvec, and their sizes, under the names that FSL's bedpostx uses."""
+    directions, sizes = _directions_and_sizes(maps)
+    folder = Path(f"{stem}_dyads")
+    written = [save_image(maps.mask, maps.affine, folder / "nodif_brain_mask.nii.gz")]
+    for peak in range(sizes.shape[1]):
+        images = {f"dyads{peak + 1}": from_world(directions[:, peak], maps.affine)}
+        images[f"mean_f{peak + 1}samples"] = sizes[:, peak]
+        written += [save_masked(v, maps.mask, maps.affine, folder / f"{name}.nii.gz") for name, v in images.items()]
+    return written
+
+
+def write_pam5(maps: Maps, stem: str) -> list[Path]:
+    """Write DIPY's peaks file. DIPY tracks along the image's axes, so the directions are in those."""
+    from dipy.io.peaks import save_pam
+
+    pam = peaks_and_metrics(from_world(fibre_vectors(maps), maps.affine, "voxel"), maps.mask)
+    pam.affine = maps.affine
+    path = Path(f"{stem}_peaks.pam5")
+    with atomic_path(path, extension=path.suffix) as temporary:
+        save_pam(temporary, pam)
+    return [path]
+
+
+_WRITERS = {"fixels": write_fixels, "dyads": write_dyads, "pam5": write_pam5}
+
+
+def write_exports(maps: Maps, formats: Iterable[str], stem: str) -> list[Path]:
+    """Write each format to a path that starts with ``stem``, and return all the files."""
+    return [path for name in dict.fromkeys(formats) for path in _WRITERS[name](maps, stem)]
+
+
+def _directions_and_sizes(maps: Maps) -> tuple[np.ndarray, np.ndarray]:
+    vectors = fibre_vectors(maps)
+    sizes = np.linalg.norm(vectors, axis=-1)
+    return vectors / np.where(sizes > 0, sizes, 1)[..., None], sizes

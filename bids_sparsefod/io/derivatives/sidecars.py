@@ -1,0 +1,77 @@
+"""The keys of our JSON sidecars, after BEP016 where it has one."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bids_sparsefod import __version__
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.methods.base import Method
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.scan.acquisition import Acquisition
+
+FORMAT_VERSION = 1
+
+_IN_WORLD_AXES = {"EncodingAxis": 3, "Reference": "xyz"}
+VECTOR_ENCODING = {"Type": "3vector", **_IN_WORLD_AXES, "FillValue": 0.0}
+TENSOR_ENCODING = {"Type": "tensor", **_IN_WORLD_AXES, "TensorRank": 2}
+
+
+def harmonic_encoding(degree: int) -> dict[str, Any]:
+    """Return the ``OrientationEncoding`` of even spherical harmonics up to ``degree``."""
+    return {"Type": "sh", **_IN_WORLD_AXES, "SphericalHarmonicBasis": "mrtrix3", "SphericalHarmonicDegree": degree}
+
+
+@dataclass(frozen=True)
+class InputNotes:
+    """How a scan was read: the files, the sidecar's ``Input`` object, and the warnings that reading gave."""
+
+    sources: tuple[str, ...] = ()
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+
+def describe_acquisition(acquisition: Acquisition) -> dict[str, Any]:
+    """Return the shells and the number of b=0 volumes."""
+    shells = zip(acquisition.shell_bvals, acquisition.shells, strict=True)
+    return {
+        "Shells": [{"BValue": round(float(b), 1), "Directions": len(volumes)} for b, volumes in shells],
+        "UnweightedVolumes": int((~acquisition.weighted).sum()),
+    }
+
+
+def describe_scan(notes: InputNotes, calibration: Calibration | None, n_voxels: int) -> dict[str, Any]:
+    """Return the keys that do not depend on the method. The sources in ``notes`` are URIs."""
+    keys: dict[str, Any] = {
+        "FormatVersion": FORMAT_VERSION,
+        "SoftwareVersion": __version__,
+        "Sources": list(notes.sources),
+        "Input": notes.facts | {"MaskVoxels": n_voxels},
+    }
+    if calibration is None:
+        return keys | {"Warnings": list(notes.warnings)}
+    keys["Calibration"] = {
+        "Response": _camel_case(asdict(calibration.response)),
+        "ResponseVoxels": calibration.n_voxels,
+        "NoiseSigma": calibration.sigma,
+        "SNR": calibration.snr,
+    }
+    return keys | {"Warnings": [*notes.warnings, *calibration.warnings]}
+
+
+def describe_result(scan_keys: dict[str, Any], method: Method, settings: Any, maps: Maps) -> dict[str, Any]:
+    """Add a method's settings, estimates and warnings. A null setting came from the data: see the estimates."""
+    warnings = [*scan_keys["Warnings"], *maps.warnings]
+    if unconverged := maps.estimates.get("VoxelsNotConverged"):
+        where = " The param-converged image shows which." if "converged" in maps.images else ""
+        warnings.append(
+            f"{method.name} did not converge in {unconverged:,} of {np.count_nonzero(maps.mask):,} voxels, "
+            f"which hold its last iterate.{where}"
+        )
+    model = {"Name": method.name, "Description": method.summary, "Parameters": _camel_case(asdict(settings))}
+    return {"Model": model, **scan_keys, "Warnings": list(dict.fromkeys(warnings)), "Estimates": maps.estimates}
+
+
+def _camel_case(values: dict[str, Any]) -> dict[str, Any]:
+    return {name.title().replace("_", ""): value for name, value in values.items()}

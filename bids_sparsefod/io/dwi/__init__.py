@@ -1,0 +1,1 @@
+"""One diffusion scan's inputs: its image, gradients, mask and response."""

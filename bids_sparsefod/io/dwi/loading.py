@@ -1,0 +1,258 @@
+"""From a scan's files to its voxels in three steps: check, mask, load."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bids_sparsefod.errors import BadDataError, MissingInputError
+from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, b0_threshold, check_tables, read_table
+from bids_sparsefod.io.dwi.masks import load_mask
+from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
+from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
+from bids_sparsefod.io.files.nifti_writer import file_positions
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.brain_mask import automatic_mask
+from bids_sparsefod.model.scan.cleaning import clean_scan
+from bids_sparsefod.model.scan.coherence import likely_fixes
+from bids_sparsefod.model.scan.frames import bvec_frame
+from bids_sparsefod.model.scan.masked import MaskedScan
+
+_NOT_PREPROCESSED = (
+    "The scan is not marked as preprocessed. Motion and distortion correction are not this program's job: "
+    "for best results run QSIPrep or the like first."
+)
+_BRAIN_SHARE = 0.3  # Of a field of view, generously.
+_BATCH = 16  # Volumes that are transposed together, which fills whole cache lines of the signal.
+_GAIN_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedScan:
+    """A scan whose headers, gradients and mask file are sound. No voxel of it has been read.
+
+    Attributes
+    ----------
+    volumes : (n_volumes,) int array
+        Which volumes of the images, taken one after the other, the acquisition describes.
+    convention : {"bids", "voxel", "world"}
+        How the scan's .bvec is meant.
+    mask : str
+        ``"computed"``, ``"none"`` or the path of a file.
+    n_voxels : int
+        The size of the mask; a generous guess if it is still to be computed.
+    estimates : dict
+        JSON values with CamelCase keys for the sidecar.
+    """
+
+    files: ScanFiles
+    images: tuple[ImageFile, ...]
+    acquisition: Acquisition
+    volumes: np.ndarray
+    settings: GradientSettings
+    convention: str
+    mask: str
+    n_voxels: int
+    warnings: tuple[str, ...]
+    estimates: dict[str, Any]
+
+    @property
+    def grid(self) -> Grid:
+        return self.images[0].grid
+
+    @property
+    def mask_file(self) -> str | None:
+        return None if self.mask in ("computed", "none") else self.mask
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedScan:
+    """A scan's voxels, its unmasked (x, y, z) mean b=0 image, and every warning and estimate since it was checked."""
+
+    scan: MaskedScan
+    b0: np.ndarray
+    warnings: tuple[str, ...]
+    estimates: dict[str, Any]
+
+
+def check_scan(
+    files: ScanFiles, settings: GradientSettings = DEFAULT_SETTINGS, mask: Path | str = "auto"
+) -> CheckedScan:
+    """Refuse a scan for any fault that shows without reading its voxels. ``mask`` is "auto", "none" or a file."""
+    if files.fault:
+        raise (BadDataError if files.readable else MissingInputError)(files.fault)
+    images = _open_parts(files)
+    grid = images[0].grid
+    tables = [
+        read_table(part, grid.affine, settings, image.n_volumes, files.from_qsiprep)
+        for part, image in zip(files.parts, images, strict=True)
+    ]
+    table = check_tables(tables, settings, files.from_qsiprep)
+    mask, n_voxels, mask_warnings = _check_mask((files.mask or "computed") if mask == "auto" else str(mask), grid)
+    warnings = chain(
+        () if files.preprocessed else (_NOT_PREPROCESSED,),
+        files.warnings,
+        *(image.warnings for image in images),
+        table.warnings,
+        mask_warnings,
+    )
+    convention, acquisition = tables[0].convention, table.acquisition
+    estimates = {
+        "BvecConvention": convention,
+        "BvecFix": settings.bvec_fix or None,
+        "GradientFiles": [Path(file).name for stored in tables for file in stored.files],
+        "B0Threshold": b0_threshold(settings, files.from_qsiprep),
+        "BValueScaling": settings.scale_bvals,
+        "Mask": mask,
+        "UnusedVolumes": np.setdiff1d(range(sum(image.n_volumes for image in images)), table.volumes).tolist(),
+    }
+    return CheckedScan(
+        files, images, acquisition, table.volumes, settings, convention, mask, n_voxels, tuple(warnings), estimates
+    )
+
+
+def _open_parts(files: ScanFiles) -> tuple[ImageFile, ...]:
+    images = tuple(open_image(path) for path in files.images)
+    for image in images:
+        if image.n_volumes == 1 and len(images) == 1:
+            raise BadDataError(
+                f"{image.path} is a 3-D image, with one volume. Give the 4-D series with a volume for each gradient."
+            )
+        if image.n_volumes not in (1, *image.volume_shape):
+            raise BadDataError(
+                f"{image.path} has shape {image.grid.shape + image.volume_shape}. "
+                "Give a 4-D image, with coils combined and one echo."
+            )
+        if not image.grid.matches(images[0].grid):
+            raise BadDataError(f"{image.path} is not on the grid of {images[0].path}. Align and join the parts first.")
+    return images
+
+
+def _check_mask(mask: str, grid: Grid) -> tuple[str, int, tuple[str, ...]]:
+    if mask in ("computed", "none"):
+        return mask, math.ceil(math.prod(grid.shape) * (1 if mask == "none" else _BRAIN_SHARE)), ()
+    inside, warnings = load_mask(mask, grid)
+    return str(Path(mask).absolute()), int(inside.sum()), warnings
+
+
+def find_mask(checked: CheckedScan) -> np.ndarray:
+    """Return the scan's (x, y, z) bool mask. Only one that has to be computed costs a pass through the image."""
+    if checked.mask_file:
+        return load_mask(checked.mask_file, checked.grid)[0]
+    if checked.mask == "none":
+        return np.ones(checked.grid.shape, bool)
+    mask = automatic_mask(*mean_images(checked), checked.grid.affine)
+    if not mask.any():
+        raise BadDataError(
+            f"{checked.files.images[0]}: the computed mask is empty, as no tissue stands out at b=0. "
+            "Check that the image is not blank, or give --mask FILE."
+        )
+    return mask
+
+
+def mean_images(checked: CheckedScan) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (x, y, z) means of the unweighted and of the weighted volumes."""
+    b0, weighted_mean = _RunningMean(checked.grid), _RunningMean(checked.grid)
+    for weighted, volume in zip(checked.acquisition.weighted, _used_volumes(checked), strict=True):
+        (weighted_mean if weighted else b0).add(volume)
+    return b0.image(), weighted_mean.image()
+
+
+class _RunningMean:
+    """The mean of each voxel's finite values, so that a bad voxel leaves no hole for the mask to grow round."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._shape = grid.shape
+        self._sum = np.zeros(math.prod(grid.shape))
+        self._count = np.zeros(len(self._sum), np.int32)
+
+    def add(self, volume: np.ndarray) -> None:
+        finite = np.isfinite(volume)
+        self._sum += volume if finite.all() else np.where(finite, volume, 0)
+        self._count += finite
+
+    def gaps(self) -> np.ndarray:
+        """Return the voxels that lacked a finite value in some volume."""
+        return (self._count < self._count.max()).reshape(self._shape, order="F")
+
+    def image(self) -> np.ndarray:
+        return (self._sum / np.maximum(self._count, 1)).astype(np.float32).reshape(self._shape, order="F")
+
+
+def load_scan(checked: CheckedScan, mask: np.ndarray | None = None) -> LoadedScan:
+    """Read the voxels inside a mask, by default :func:`find_mask`'s, holding no more of the image than those."""
+    mask = find_mask(checked) if mask is None else mask
+    signal, b0 = _gather(checked, mask)
+    gain_warnings = _match_gains(checked, signal)
+    try:
+        scan, voxel_warnings = clean_scan(signal, mask, checked.grid.affine, checked.acquisition)
+    except BadDataError as error:
+        raise BadDataError(f"{checked.files.images[0]}: {error}") from error
+    if n_outside := np.count_nonzero(b0.gaps() & ~mask):
+        voxel_warnings += (f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask.",)
+    warnings = checked.warnings + gain_warnings + voxel_warnings + _axis_warning(checked, scan)
+    return LoadedScan(scan, b0.image(), warnings, checked.estimates | {"MaskVoxels": len(scan)})
+
+
+def _used_volumes(checked: CheckedScan) -> Iterator[np.ndarray]:
+    """Yield the volumes of the acquisition, flattened in the file's order."""
+    used = set(checked.volumes.tolist())
+    for index, volume in enumerate(chain.from_iterable(image.volumes() for image in checked.images)):
+        if index in used:
+            yield volume.ravel(order="F")
+
+
+def _gather(checked: CheckedScan, mask: np.ndarray) -> tuple[np.ndarray, _RunningMean]:
+    """Return the (n_voxels, n_volumes) signal inside the mask and the whole mean b=0 image, in one pass."""
+    positions, weighted = file_positions(mask), checked.acquisition.weighted
+    signal = np.empty((len(positions), len(weighted)), np.float32)
+    batch = np.empty((_BATCH, len(positions)), np.float32)
+    b0 = _RunningMean(checked.grid)
+    for index, volume in enumerate(_used_volumes(checked)):
+        if not weighted[index]:
+            b0.add(volume)
+        row = index % _BATCH
+        batch[row] = volume[positions]
+        if row == _BATCH - 1 or index == len(weighted) - 1:
+            signal[:, index - row : index + 1] = batch[: row + 1].T
+    return signal, b0
+
+
+def _match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
+    """Scale the parts of a split scan, in place, to the same b=0 signal: the receiver may be tuned anew for each."""
+    if len(checked.images) == 1:
+        return ()
+    edges = np.searchsorted(checked.volumes, np.cumsum([0] + [image.n_volumes for image in checked.images]))
+    warnings, reference = [], None
+    for image, start, stop in zip(checked.images, edges, edges[1:], strict=False):
+        unweighted = signal[:, start:stop][:, ~checked.acquisition.weighted[start:stop]]
+        usable = unweighted[np.isfinite(unweighted) & (unweighted > 0)]
+        if not len(usable):
+            continue
+        level = float(np.percentile(usable, 90))  # Tissue even with no mask, and no spike.
+        reference = reference or level
+        if abs(level / reference - 1) > _GAIN_TOLERANCE:
+            signal[:, start:stop] *= reference / level
+            warnings.append(
+                f"{Path(image.path).name} was scaled by {reference / level:.3g} to match the first part's b=0."
+            )
+    return tuple(warnings)
+
+
+def _axis_warning(checked: CheckedScan, scan: MaskedScan) -> tuple[str, ...]:
+    applied = checked.settings.bvec_fix
+    fixes = likely_fixes(scan, bvec_frame(scan.affine, checked.convention), applied)
+    if not fixes:
+        return ()
+    fix, *rivals = fixes
+    doubt = f" This scan cannot tell that fix from {' or '.join(rivals)}." if rivals else ""
+    fault = "swapped" if "swap" in (fix or applied) else "flipped"
+    change, remedy = (f"after {fix}", f"with --bvec-fix {fix}") if fix else (f"without {applied}", "without --bvec-fix")
+    return (
+        f"The gradient table seems to have a {fault} axis: fibres are clearly more coherent {change}. Nothing was "
+        f"changed, so the orientations are probably wrong. Check them, and rerun {remedy} to correct them.{doubt}",
+    )

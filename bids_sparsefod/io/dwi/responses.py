@@ -1,0 +1,72 @@
+"""The fibre response as the user gives it: two numbers, or our JSON file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from bids_sparsefod.errors import BadDataError, UsageError
+from bids_sparsefod.io.files.atomic import write_json
+from bids_sparsefod.io.files.text import read_json, read_text
+from bids_sparsefod.model.calibration.response import FREE_WATER, Response
+
+FORMAT_VERSION = 1
+_UNITS = "mm^2/s"
+_KEYS = {
+    "axial": "AxialDiffusivity",
+    "radial": "RadialDiffusivity",
+    "grey": "GreyMatterDiffusivity",
+    "free": "FreeWaterDiffusivity",
+}
+_SMALLEST_AXIAL = 1e-5  # mm^2/s: far below fixed tissue, and far above any value in m^2/s.
+_FORMS = "Give auto, AXIAL,RADIAL in mm^2/s such as 1.7e-3,0.3e-3, or a file such as group_response.json."
+
+
+def parse_response(text: str) -> Response | None:
+    """Return the response that ``--response`` names, or None for ``auto``."""
+    if text == "auto":
+        return None
+    try:
+        numbers = [float(word) for word in text.split(",")]
+    except ValueError:
+        if os.path.lexists(text) or os.sep in text or ("," not in text and Path(text).suffix[1:].isalpha()):
+            return read_response(text)
+        numbers = []
+    if len(numbers) != 2:
+        raise UsageError(f"--response is '{text}'. {_FORMS}")
+    return _in_known_units(Response.of_fibre(*numbers))
+
+
+def read_response(path: Path | str) -> Response:
+    """Read a response file. It needs only the axial and radial diffusivities."""
+    if read_text(path).lstrip()[:1] in set("#-0123456789"):
+        raise BadDataError(f"{path} is not JSON. MRtrix3's response files hold harmonics and cannot be used. {_FORMS}")
+    content = read_json(path)
+    if (version := content.get("FormatVersion", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise BadDataError(f"{path} has FormatVersion {version!r}, not {FORMAT_VERSION}. Correct it, or upgrade.")
+    if (units := content.get("Units", _UNITS)) != _UNITS:
+        raise BadDataError(f"{path} has Units {units!r}. Give diffusivities in {_UNITS}.")
+    axial, radial = (_diffusivity(path, content, name) for name in ("axial", "radial"))
+    try:
+        grey = _diffusivity(path, content, "grey", Response.of_fibre(axial, radial).grey)
+        return _in_known_units(Response(axial, radial, grey, _diffusivity(path, content, "free", FREE_WATER)))
+    except UsageError as error:
+        raise BadDataError(f"{path}: {error}") from error
+
+
+def write_response(response: Response, path: Path | str, **extra: Any) -> Path:
+    """Write a file for ``--response``, with any further keys that say where it came from."""
+    values = {key: getattr(response, name) for name, key in _KEYS.items()}
+    return write_json({"FormatVersion": FORMAT_VERSION, "Units": _UNITS, **values, **extra}, path)
+
+
+def _diffusivity(path: Path | str, content: dict[str, Any], name: str, default: float | None = None) -> float:
+    value = content.get(_KEYS[name], default)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise BadDataError(f'{path} has no number for "{_KEYS[name]}". Give it in {_UNITS}, without quotes.')
+    return float(value)
+
+
+def _in_known_units(response: Response) -> Response:
+    if response.axial < _SMALLEST_AXIAL:
+        raise UsageError(f"The axial diffusivity {response.axial:g} is too small. Give it in {_UNITS}, such as 1.7e-3.")
+    return response

@@ -1,0 +1,93 @@
+"""Which files make up a scan, and how their gradients are to be read."""
+
+import math
+from dataclasses import dataclass, field
+
+from bids_sparsefod.errors import UsageError
+from bids_sparsefod.model.scan.frames import CONVENTIONS, fix_matrix
+
+
+@dataclass(frozen=True)
+class GradientSettings:
+    """The user's say in reading gradient files.
+
+    Attributes
+    ----------
+    bvec_convention : {"auto", "bids", "voxel", "world"}
+    bvec_fix : str
+        Steps such as ``"swap-xy,flip-z"``, applied to the vectors as they stand in the file.
+    b0_threshold : float, optional
+        The largest b-value that stands for b=0, in s/mm^2. By default 50, or 100 for QSIPrep's output.
+    scale_bvals : bool
+        Whether vectors that are not of unit length rescale b.
+    shells : tuple of float
+        The b-values to keep; all if empty.
+    """
+
+    bvec_convention: str = "auto"
+    bvec_fix: str = ""
+    b0_threshold: float | None = None
+    scale_bvals: bool = True
+    shells: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        fix_matrix(self.bvec_fix)
+        if self.bvec_convention not in ("auto", *CONVENTIONS):
+            raise UsageError(f"--bvec-convention is '{self.bvec_convention}'. Give auto, {', '.join(CONVENTIONS)}.")
+        for flag, values in (("--b0-threshold", [self.b0_threshold or 0]), ("--shells", self.shells)):
+            if wrong := [value for value in values if not 0 <= value < math.inf]:
+                raise UsageError(f"{flag} is {wrong[0]:g}. Give a b-value in s/mm^2 that is not negative.")
+
+
+@dataclass(frozen=True)
+class Series:
+    """One image and the gradient files that apply to it, if any do. ``world_table`` is in MRtrix3's .b format."""
+
+    image: str
+    bval: str | None
+    bvec: str | None
+    world_table: str | None = None
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return tuple(path for path in (self.image, self.bval, self.bvec, self.world_table) if path)
+
+
+@dataclass(frozen=True)
+class ScanFiles:
+    """The files of one scan. Nothing about their content has been checked.
+
+    Attributes
+    ----------
+    name : str
+        The file name without ``_dwi`` and its extension. No two scans of a dataset share one.
+    parts : tuple of Series
+        More than one if a ``MultipartID`` ties them together.
+    mask, reference : str, optional
+        The scan's own brain mask, and peaks to compare results with.
+    fault : str, optional
+        Why the scan cannot be used, if that was plain while it was being found.
+    readable : bool
+        False if the fault is that its folder cannot be read.
+    """
+
+    name: str
+    parts: tuple[Series, ...]
+    entities: dict[str, str] = field(default_factory=dict)
+    mask: str | None = None
+    reference: str | None = None
+    preprocessed: bool = False
+    from_qsiprep: bool = False
+    warnings: tuple[str, ...] = ()
+    fault: str | None = None
+    readable: bool = True
+
+    @property
+    def images(self) -> tuple[str, ...]:
+        return tuple(part.image for part in self.parts)
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """Every file that loading the scan may read."""
+        paths = [path for part in self.parts for path in part.paths] + ([self.mask] if self.mask else [])
+        return tuple(dict.fromkeys(paths))

@@ -1,0 +1,198 @@
+"""Checking a NIfTI file from its header, and reading it one volume at a time."""
+
+import contextlib
+import logging
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import IO, Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
+
+from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.io.files.text import require_file
+from bids_sparsefod.model.scan.frames import voxel_axes
+
+MAX_VALUES = 10**10  # An HCP scan has 10**9.
+GRID_TOLERANCE = 0.01  # voxels
+_GZIP_MAGIC = b"\x1f\x8b"
+_BLOCK = 2**22  # bytes
+_COPY_AGAIN = "Copy or convert it again."
+
+# nibabel reports the header fields that it repairs. None of them matters to the user.
+_header_repairs = logging.Logger("header repairs", logging.CRITICAL)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where an image's voxels are: its three spatial sizes, and the affine from indices to scanner RAS."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether both grids put every voxel in the same place, up to the rounding of a header."""
+        if tuple(self.shape) != tuple(other.shape):
+            return False
+        corners = np.array(list(product(*((-0.5, size - 0.5) for size in self.shape))))
+        moved = nib.affines.apply_affine(np.linalg.solve(self.affine, other.affine), corners)
+        return bool(np.abs(moved - corners).max() < GRID_TOLERANCE)
+
+    def __str__(self) -> str:
+        sizes = " x ".join(f"{size:.3g}" for size in nib.affines.voxel_sizes(self.affine))
+        return f"{' x '.join(map(str, self.shape))} voxels of {sizes} mm"
+
+
+@dataclass(frozen=True, eq=False)
+class ImageFile:
+    """A NIfTI file whose header is sound and whose length agrees with it."""
+
+    path: str
+    grid: Grid
+    volume_shape: tuple[int, ...]
+    dtype: str
+    offset: int
+    slope: float
+    intercept: float
+    warnings: tuple[str, ...]
+
+    @property
+    def n_volumes(self) -> int:
+        return math.prod(self.volume_shape)
+
+    def volumes(self) -> Iterator[np.ndarray]:
+        """Yield each (x, y, z) volume as Fortran-ordered float32, scaled. Complex values give their magnitude."""
+        size = math.prod(self.grid.shape) * np.dtype(self.dtype).itemsize
+        with _opened(self.path) as file:
+            file.seek(self.offset)
+            for _ in range(self.n_volumes):
+                content = file.read(size)
+                if len(content) < size:
+                    raise EOFError
+                yield self._scaled(np.frombuffer(content, self.dtype)).reshape(self.grid.shape, order="F")
+            _count_rest(file)  # gzip compares its checksum at the end.
+
+    def _scaled(self, stored: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            if (self.slope, self.intercept) != (1, 0):
+                stored = stored * np.float64(self.slope) + self.intercept
+            return (np.abs(stored) if stored.dtype.kind == "c" else stored).astype(np.float32)
+
+
+def open_image(path: Path | str) -> ImageFile:
+    """Check a NIfTI-1 or NIfTI-2 file without reading its voxels."""
+    path = require_file(path)
+    try:
+        header = _read_header(path)
+        affine, warnings = _choose_affine(path, header)
+        slope, intercept = header.get_slope_inter()
+        shape = tuple(int(size) for size in header.get_data_shape())
+        offset = max(header.get_data_offset(), header.single_vox_offset)
+    except BadDataError:
+        raise
+    except (HeaderDataError, ValueError, OverflowError) as error:
+        raise BadDataError(f"{path} has a damaged NIfTI header ({error}). {_COPY_AGAIN}") from error
+    dtype = header.get_data_dtype()
+    if dtype.kind not in "iufc":
+        raise BadDataError(f"{path} holds colours, not intensities. Give the image that it was made from.")
+    _check_size(path, shape, offset + math.prod(shape) * dtype.itemsize)
+    grid = Grid((*shape, 1, 1)[:3], affine)
+    return ImageFile(str(path), grid, shape[3:], dtype.str, offset, slope or 1.0, intercept or 0.0, warnings)
+
+
+@contextlib.contextmanager
+def _opened(path: Path | str) -> Iterator[IO[bytes]]:
+    try:
+        with igzip.open(path, "rb") if _is_gzip(path) else Path(path).open("rb") as file:
+            yield file
+    except EOFError as error:
+        raise BadDataError(f"{path} is truncated: it ends before its data do. {_COPY_AGAIN}") from error
+    except (OSError, isal_zlib.error) as error:  # type: ignore[misc]  # isal mistypes its exception.
+        raise BadDataError(f"{path} is damaged or truncated ({error}). {_COPY_AGAIN}") from error
+
+
+def _is_gzip(path: Path | str) -> bool:
+    """Go by content, since files get renamed."""
+    with Path(path).open("rb") as file:
+        return file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
+
+
+def _count_rest(file: IO[bytes]) -> int:
+    return sum(map(len, iter(lambda: file.read(_BLOCK), b"")))
+
+
+def _read_header(path: Path) -> Any:
+    with _opened(path) as file:
+        start = file.read(nib.Nifti2Header.sizeof_hdr)
+    for kind in (nib.Nifti2Header, nib.Nifti1Header):
+        if kind.may_contain_header(start):
+            header = kind(start[: kind.sizeof_hdr], check=False)
+            if header["magic"] == kind.single_magic:
+                header.check_fix(logger=_header_repairs)
+                return header
+    raise BadDataError(
+        f"{path} is not a NIfTI image, or is truncated within its header. "
+        "Give a .nii or .nii.gz file, such as dcm2niix and mrconvert write."
+    )
+
+
+def _choose_affine(path: Path, header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Take the sform, else the qform, as nibabel and MRtrix3 do."""
+    with np.errstate(invalid="ignore"):
+        affine = header.get_best_affine()
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3], rtol=1e-6) < 3:
+        raise BadDataError(
+            f"{path} has an affine that is singular or not finite. Restore its header, or convert again."
+        )
+    if not header["sform_code"] and not header["qform_code"]:
+        return affine, (
+            f"{path.name} has neither an sform nor a qform, so left and right are unknown. "
+            "Its axes are taken to point left, anterior and superior.",
+        )
+    if header["sform_code"] and header["qform_code"] and not _qform_agrees(header, affine):
+        return affine, (
+            f"The sform and qform of {path.name} orient it differently. The sform is used; "
+            "a viewer that prefers the qform will not overlay the results on it.",
+        )
+    return affine, ()
+
+
+def _qform_agrees(header: Any, sform: np.ndarray) -> bool:
+    try:
+        return np.allclose(voxel_axes(header.get_qform()), voxel_axes(sform), atol=0.05)
+    except (HeaderDataError, ValueError):
+        return False
+
+
+def _check_size(path: Path, shape: tuple[int, ...], n_bytes: int) -> None:
+    claim = " x ".join(map(str, shape))
+    if min(shape) < 1:
+        raise BadDataError(f"{path} has a damaged NIfTI header (its shape is {claim}). {_COPY_AGAIN}")
+    if math.prod(shape) > MAX_VALUES:
+        raise BadDataError(
+            f"The header of {path} claims {claim} values, above the limit of {MAX_VALUES:,} (about ten HCP scans). "
+            "If the header is damaged, convert the image again; if it is right, crop the image."
+        )
+    found = _content_length(path, n_bytes)
+    if found < n_bytes:
+        raise BadDataError(
+            f"{path} is truncated: {claim} values need {n_bytes:,} bytes, but it holds {found:,}. {_COPY_AGAIN}"
+        )
+
+
+def _content_length(path: Path, expected: int) -> int:
+    """Return the uncompressed length, decompressing only if gzip's own record of it is not what is expected."""
+    if not _is_gzip(path):
+        return path.stat().st_size
+    with path.open("rb") as file:
+        file.seek(-4, os.SEEK_END)
+        if int.from_bytes(file.read(), "little") == expected % 2**32:
+            return expected
+    with _opened(path) as content:
+        return _count_rest(content)

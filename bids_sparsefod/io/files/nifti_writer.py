@@ -1,0 +1,119 @@
+"""Writing images, and reading small ones whole."""
+
+import contextlib
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+from nibabel import orientations
+
+from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.io.files.atomic import atomic_path
+from bids_sparsefod.io.files.nifti_reader import Grid, open_image
+from bids_sparsefod.model.scan.frames import voxel_axes
+
+_NIFTI1_LARGEST_SIZE = np.iinfo(np.int16).max
+_STORED_TYPES = {"bool": "uint8", "float16": "float32", "float64": "float32", "int64": "int32"}
+
+
+def save_image(volume: np.ndarray, affine: np.ndarray, path: Path | str, *, nifti2: bool = False) -> Path:
+    """Write an array as .nii or .nii.gz, atomically. The same array always gives the same bytes."""
+    planes = (volume[(..., *index[::-1])] for index in np.ndindex(volume.shape[:2:-1]))
+    return _write(_header(volume.shape, volume.dtype, affine, nifti2), planes, path)
+
+
+def save_masked(values: np.ndarray, mask: np.ndarray, affine: np.ndarray, path: Path | str) -> Path:
+    """Write (n_voxels,) or (n_voxels, n_volumes) values with zeros outside the mask, holding one volume at a time."""
+    positions = file_positions(mask)
+
+    def spread(column: np.ndarray) -> np.ndarray:
+        volume = np.zeros(mask.size, values.dtype)
+        volume[positions] = column
+        return volume
+
+    header = _header(mask.shape + values.shape[1:], values.dtype, affine, nifti2=False)
+    return _write(header, map(spread, values.T if values.ndim > 1 else [values]), path)
+
+
+def save_volumes(volumes: Iterable[np.ndarray], shape: tuple[int, ...], affine: np.ndarray, path: Path | str) -> Path:
+    """Write a float32 image of a 4-D ``shape`` from its (x, y, z) volumes, holding one at a time."""
+    return _write(_header(shape, np.dtype(np.float32), affine, nifti2=False), volumes, path)
+
+
+def file_positions(mask: np.ndarray) -> np.ndarray:
+    """Return where the voxels of ``np.nonzero(mask)`` lie in a NIfTI volume, whose first axis runs fastest."""
+    return np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+
+
+def _header(shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, nifti2: bool) -> nib.Nifti1Header:
+    header = nib.Nifti2Header() if nifti2 or max(shape) > _NIFTI1_LARGEST_SIZE else nib.Nifti1Header()
+    header.set_data_shape(shape)
+    header.set_data_dtype(_STORED_TYPES.get(dtype.name, dtype.name))
+    header.set_xyzt_units("mm")
+    header.set_sform(affine, code="scanner")
+    # A qform cannot hold shear, and one that contradicts the sform is worse than none.
+    axes = voxel_axes(affine)
+    header.set_qform(affine, code="scanner" if np.allclose(axes.T @ axes, np.eye(3), atol=1e-4) else "unknown")
+    return header
+
+
+def _write(header: nib.Nifti1Header, volumes: Iterable[np.ndarray], path: Path | str) -> Path:
+    with atomic_path(path) as temporary, contextlib.ExitStack() as stack:
+        file: Any = stack.enter_context(temporary.open("wb"))
+        if Path(path).suffix == ".gz":
+            file = stack.enter_context(igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0))
+        header.write_to(file)
+        for volume in volumes:
+            file.write(volume.astype(header.get_data_dtype(), copy=False).tobytes(order="F"))
+    return Path(path)
+
+
+def load_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a whole image as a float32 array of three or more dimensions, and its affine."""
+    image = open_image(path)
+    values = np.empty((*image.grid.shape, image.n_volumes), np.float32, order="F")
+    for index, volume in enumerate(image.volumes()):
+        values[..., index] = volume
+    return values.reshape(image.grid.shape + image.volume_shape, order="F"), image.grid.affine
+
+
+def reorder_onto(values: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray | None:
+    """Return an image's values in the axis order of ``grid``, or None if its voxels are not those of the grid."""
+    change = orientations.io_orientation(np.linalg.solve(grid.affine, affine))
+    reordered = orientations.apply_orientation(values, change)
+    reordered_affine = affine @ orientations.inv_ornt_aff(change, values.shape[:3])
+    return reordered if grid.matches(Grid(reordered.shape[:3], reordered_affine)) else None
+
+
+def load_peaks(path: Path | str, grid: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Read any tool's image of world-axis x, y, z triplets, padded with zeros or NaN.
+
+    Returns
+    -------
+    peaks : (x, y, z, n_peaks, 3) float32 array
+        Longest first, with zeros where absent; in the axis order of ``grid`` if that is given.
+    affine : (4, 4) array
+    """
+    values, affine = load_image(path)
+    per_voxel = [size for size in values.shape[3:] if size > 1]
+    if not per_voxel or math.prod(per_voxel) % 3 or per_voxel[1:] not in ([], [3]):
+        raise BadDataError(
+            f"{path} has shape {values.shape}, so it does not hold peaks. "
+            "Give an image with three volumes (x, y, z) for each peak, such as sh2peaks writes."
+        )
+    if grid is not None:
+        reordered = reorder_onto(values, affine, grid)
+        if reordered is None:
+            raise BadDataError(
+                f"{path} ({Grid(values.shape[:3], affine)}) is not on the grid that it is compared on ({grid}), "
+                "in size or in position. Give peaks on that grid: they cannot be interpolated."
+            )
+        values, affine = reordered, grid.affine
+    peaks = np.ascontiguousarray(values).reshape(*values.shape[:3], -1, 3)
+    peaks[~np.isfinite(peaks).all(axis=-1)] = 0
+    order = np.argsort(-np.linalg.norm(peaks, axis=-1), axis=-1, kind="stable")
+    return np.take_along_axis(peaks, order[..., None], axis=-2), affine

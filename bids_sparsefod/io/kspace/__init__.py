@@ -1,0 +1,1 @@
+"""ISMRMRD files, and the maps and scores of the tensors that are fitted to them."""

@@ -1,0 +1,1 @@
+"""The published methods that fit tensors straight to k-space."""

@@ -1,0 +1,1 @@
+"""The published methods that recover each shell with ridgelets or harmonics."""

@@ -1,0 +1,1 @@
+"""What is estimated from a scan before any fit: its noise and its response."""

@@ -1,0 +1,131 @@
+"""The response and the noise level, from the scan itself.
+
+Everything is measured on pooled signals, because at low SNR the most anisotropic raw voxels are merely the noisiest.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_sparsefod.model.calibration.noise import ASSUMED_SNR, estimate_noise
+from bids_sparsefod.model.calibration.pooling import pool
+from bids_sparsefod.model.calibration.response import Calibration, Response
+from bids_sparsefod.model.calibration.rician import rician_mean, signal_from_mean
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.neighbours import neighbourhood, spread_rows
+from bids_sparsefod.model.tensor import eigenvalues, fit_tensors, fractional_anisotropy, principal_direction
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
+
+_SAMPLE = 12000  # voxels
+_POOLING_TOLERANCE = 4.0  # Wider than for a fit: a little blur matters less here than noise does.
+_DIM = 0.25  # of the median b=0; darker voxels are bone, air or artefact
+_BEST_SHARE, _MOST_SHARE = 0.01, 0.1
+_NEARLY_BEST = 0.6  # of the linearity of the best voxels
+_FEWEST_VOXELS = 20
+_DIFFUSIVITY_RANGE = (1e-6, 5e-3)  # mm^2/s
+_LEAST_ANISOTROPY = 1.1  # axial over radial
+_GREY_RANGE = (0.5, 1.0)  # of the fibre's mean diffusivity
+_GREY_PERCENTILE = 30
+_RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
+_WIDEST_FAN, _ASSUMED_FAN = 0.2, 0.05  # rad^2; the most coherent bundles of a brain are at 0.1 to 0.17
+
+_UNKNOWN_NOISE = f"There are too few voxels to measure the noise, so an SNR of {ASSUMED_SNR:g} is assumed."
+_NO_SINGLE_FIBRES = (
+    "No voxel looks like a single fibre, so the response is only a guess. Use a larger mask, or give --response."
+)
+
+
+def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Compute = SERIAL) -> Calibration:
+    """Estimate the noise level, the fanning of bundles and, unless it is given, the response."""
+    noise, rows = estimate_noise(scan, compute), spread_rows(scan, _SAMPLE)
+    rows = rows[scan.s0[rows] >= _DIM * np.median(scan.s0[rows])]
+    pooled = pool(scan, noise.sigma * noise.profile, rows=rows, tolerance=_POOLING_TOLERANCE, compute=compute)
+    acquisition, signal = pooled.acquisition, pooled.signal[:, : len(pooled.acquisition)].astype(float)
+    tensors = fit_tensors(np.maximum(signal_from_mean(signal, 1.0), 0.5), acquisition)
+    single = _single_fibre_voxels(tensors, _surrounding_tensors(scan, rows))
+
+    fanning = _fanning(tensors[single])
+    only_crossings = fanning > _WIDEST_FAN
+
+    n_voxels, warnings = 0, [] if noise.measured else [_UNKNOWN_NOISE]
+    if response is None:
+        if only_crossings:
+            axial, radial = _fibre_of_crossings(tensors[single])
+        else:
+            axial, radial = _fit_fibre(signal[single], tensors[single], acquisition)
+        if only_crossings or axial < _LEAST_ANISOTROPY * radial:
+            warnings.append(_NO_SINGLE_FIBRES)
+        fibre = Response.of_fibre(max(axial, _LEAST_ANISOTROPY * radial), radial)
+        n_voxels, response = len(single), _with_grey(fibre, signal, tensors, acquisition)
+    snr = float(np.median(signal[single, 0]))
+    return Calibration(
+        response, noise.sigma, snr, n_voxels, tuple(warnings), _ASSUMED_FAN if only_crossings else fanning
+    )
+
+
+def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray) -> np.ndarray:
+    """Fit the sum of each voxel's neighbours, whose noise is independent of its own. A lone voxel stands for itself."""
+    neighbours, _ = neighbourhood(scan, rows)
+    summed = scan.signal[rows] * (neighbours < 0).all(axis=1, keepdims=True)
+    for column in neighbours.T:
+        summed += scan.signal[column] * (column >= 0)[:, None]
+    return fit_tensors(summed, scan.acquisition, weighted=False)
+
+
+def _single_fibre_voxels(tensors: np.ndarray, surrounding: np.ndarray) -> np.ndarray:
+    """Return the indices of the most linear tensors that their surroundings bear out.
+
+    The cut-off is relative to the best voxels, so it suits any anisotropy and any share of white matter in the mask.
+    """
+    agreement = np.sum(principal_direction(tensors) * principal_direction(surrounding), axis=1) ** 2
+    linearity = np.minimum(_linearity(tensors), 2 * agreement * _linearity(surrounding))
+    order = np.argsort(-linearity, kind="stable")
+    nearly_best = np.count_nonzero(linearity >= _NEARLY_BEST * linearity[order[int(_BEST_SHARE * len(order) / 2)]])
+    return order[: min(nearly_best, max(int(_MOST_SHARE * len(order)), _FEWEST_VOXELS))]
+
+
+def _linearity(tensors: np.ndarray) -> np.ndarray:
+    """Return Westin's linear measure; zero where an eigenvalue is so negative that the tensor is not tissue."""
+    values = eigenvalues(tensors)
+    size = np.maximum(np.linalg.norm(values, axis=1), np.finfo(float).tiny)
+    return (values[:, 0] - values[:, 1]) / size * (values[:, 2] > -0.05 * size)
+
+
+def _fit_fibre(signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> tuple[float, float]:
+    """Return the axial and radial diffusivity that best explain single-fibre magnitudes, in units of the noise."""
+    along = (principal_direction(tensors) @ acquisition.directions.T) ** 2
+    design = acquisition.bvals[:, None] * np.stack([along, 1 - along], axis=-1)
+    values = np.median(eigenvalues(tensors), axis=0)
+    diffusivities = np.clip([values[0], values[1:].mean()], *_DIFFUSIVITY_RANGE)
+    s0 = signal[:, :1]
+    for _ in range(10):
+        clean = s0 * np.exp(-design @ diffusivities)
+        mean = rician_mean(clean, 1.0)
+        jacobian = -design * (clean**2 / mean / s0)[..., None]
+        step = np.linalg.lstsq(jacobian.reshape(-1, 2), ((signal - mean) / s0).ravel())[0]
+        diffusivities = np.clip(diffusivities + step, *_DIFFUSIVITY_RANGE)
+    return float(diffusivities[0]), float(diffusivities[1])
+
+
+def _fibre_of_crossings(tensors: np.ndarray) -> tuple[float, float]:
+    """Return the axial and radial diffusivity of fibres that cross in a plane: its normal is across them all."""
+    first, second, third = np.clip(np.median(eigenvalues(tensors), axis=0), *_DIFFUSIVITY_RANGE)
+    return float(min(first + second - third, _DIFFUSIVITY_RANGE[1])), float(third)
+
+
+def _with_grey(response: Response, signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> Response:
+    """Make the grey-matter-like atom as bright as isotropic tissue, or else it would take fibres to explain that."""
+    anisotropy = fractional_anisotropy(tensors)
+    isotropic = signal[anisotropy <= np.percentile(anisotropy, 50)]
+    top = acquisition.shells[-1]
+    attenuation = signal_from_mean(isotropic[:, top].mean(axis=1), 1.0) / isotropic[:, 0]
+    diffusivity = -np.log(max(np.percentile(attenuation, 100 - _GREY_PERCENTILE), 1e-6)) / acquisition.shell_bvals[-1]
+    return replace(response, grey=float(np.clip(diffusivity, *np.multiply(_GREY_RANGE, response.grey))))
+
+
+def _fanning(tensors: np.ndarray) -> float:
+    """A fan raises one radial diffusivity by its angular variance times the fibre's anisotropy."""
+    first, second, third = eigenvalues(tensors).T
+    planarity = (second - third) / np.maximum(first - (second + third) / 2, np.finfo(float).tiny)
+    return float(np.median(planarity) / _RAYLEIGH_MEDIAN)

@@ -1,0 +1,1 @@
+"""What the fibre methods share: atoms, fits, peaks and predicted signals."""

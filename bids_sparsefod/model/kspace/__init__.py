@@ -1,0 +1,1 @@
+"""What the k-space methods share: samples, coils, phases and the objective."""

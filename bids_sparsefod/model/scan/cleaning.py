@@ -1,0 +1,77 @@
+"""Keeping unusable voxels and volumes from reaching a fit unnoticed."""
+
+import numpy as np
+
+from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.gradient_table import list_volumes
+from bids_sparsefod.model.scan.masked import MaskedScan
+
+_LARGEST_RATIO = 1e3  # A b=0 signal this far below a voxel's other values is a rounded zero.
+_CHUNK = 16384  # voxels
+_SAMPLE = 20_000  # voxels
+_CLEAR_WEIGHTING = 500.0  # s/mm^2
+
+
+def clean_scan(
+    signal: np.ndarray, mask: np.ndarray, affine: np.ndarray, acquisition: Acquisition
+) -> tuple[MaskedScan, tuple[str, ...]]:
+    """Take unusable voxels out of the mask and set negative values to zero.
+
+    ``signal`` is (n_voxels, n_volumes) float32 in the order of ``np.nonzero(mask)``. It is overwritten and becomes the
+    scan's own, since there may be no room for a copy.
+    """
+    finite, usable = np.empty((2, len(signal)), bool)
+    n_kept = n_negative = 0
+    for start in range(0, len(signal), _CHUNK):
+        chunk = slice(start, start + _CHUNK)
+        finite[chunk] = np.isfinite(signal[chunk]).all(axis=1)
+        usable[chunk] = finite[chunk] & _has_signal(signal[chunk], acquisition)
+        rows = signal[chunk][usable[chunk]]
+        n_negative += int(np.count_nonzero(rows.min(axis=1) < 0))
+        signal[n_kept : n_kept + len(rows)] = np.maximum(rows, 0)
+        n_kept += len(rows)
+    if not n_kept:
+        raise BadDataError(
+            "No voxel in the mask has finite values and a positive b=0 signal. "
+            "Check that the mask covers the brain and that the image holds magnitudes in every volume."
+        )
+    kept = np.zeros(mask.shape, bool)
+    kept[mask] = usable
+    scan = MaskedScan(np.ascontiguousarray(signal[:n_kept]), kept, affine, acquisition)
+    findings = (
+        (np.count_nonzero(~finite), "NaN or infinite values", "They are left out, and are zero in the outputs."),
+        (
+            np.count_nonzero(finite & ~usable),
+            "a zero or negative signal",
+            "They are left out, and are zero in the outputs.",
+        ),
+        (n_negative, "some negative values", "Those values were set to zero."),
+    )
+    warnings = tuple(
+        f"Found {what} in {count:,} of {len(signal):,} voxels. {done}" for count, what, done in findings if count
+    )
+    return scan, warnings + _odd_volumes(scan)
+
+
+def _has_signal(rows: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+    with np.errstate(over="ignore", invalid="ignore"):
+        s0 = np.maximum(rows[:, ~acquisition.weighted], 0).mean(axis=1)
+        return np.isfinite(s0) & (s0 > 0) & (rows.max(axis=1) / _LARGEST_RATIO < s0)
+
+
+def _odd_volumes(scan: MaskedScan) -> tuple[str, ...]:
+    """Warn of volumes whose brightness contradicts their b-value, as when the table is in another order."""
+    level = scan.signal[:: len(scan) // _SAMPLE + 1].mean(axis=0, dtype=float)
+    weighted = scan.acquisition.weighted
+    brightest = level[~weighted].max()
+    findings = (
+        (level == 0, "There is no signal in {}"),
+        (~weighted & (level > 0) & (level < 0.7 * brightest), "The b-value is 0, yet the image is dark, in {}"),
+        (
+            (scan.acquisition.bvals >= _CLEAR_WEIGHTING) & (level > 0.99 * brightest),
+            "The b-value is high, yet the image is as bright as b=0, in {}",
+        ),
+    )
+    remedy = "Check that the b-values are in the order of the volumes, and remove volumes that are corrupt."
+    return tuple(f"{text.format(list_volumes(odd))} of those used. {remedy}" for odd, text in findings if odd.any())

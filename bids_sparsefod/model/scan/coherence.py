@@ -1,0 +1,148 @@
+"""Detecting a flipped or swapped gradient axis from the coherence of fibres.
+
+A bundle continues in its own direction. With a wrong gradient table the tensors are all turned the same way, so they
+still resemble their neighbours, but no longer most in the direction that they point.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sparsefod.model.scan.frames import FIXES, fix_matrix
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.model.tensor import anisotropic_part, fit_tensors, inner_product, principal_direction
+
+_SEED_SHARE = 0.3  # The most anisotropic voxels.
+_MOST_SEEDS = 5000
+_FEWEST_SEEDS = 100
+_INCOHERENT_SHARE = 0.25  # Of all seeds.
+_STEP = 2.0  # voxels
+_STEP_AXES = 100
+_BLOCK = 4  # voxels along an edge. Seeds this close are not independent evidence.
+_CONVINCING = 4.5  # standard errors
+_TIED = 2.0  # standard errors
+_SLIGHT_MISMATCH = 0.1  # That of 15 degrees. Fibres that are already this coherent need no fix.
+_LEAST_GAIN = 0.05  # The share of the mismatch between neighbours that a fix must remove.
+
+
+def likely_fixes(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> list[str]:
+    """Return the simplest fixes, such as ``"flip-y"``, that would make the fibres clearly more coherent; best first.
+
+    There is more than one if the scan cannot tell them apart: within an axial slice, flipping x looks like flipping y.
+
+    Parameters
+    ----------
+    frame : (3, 3) array
+        Turns the gradient file's axes, in which the steps are named, into world axes.
+    applied : str
+        Steps that the scan's table has already been given. A fix replaces them, and is "" if they did harm.
+    """
+    seeds = _Seeds.of(scan)
+    in_file_axes = seeds.fibres @ np.linalg.inv(frame @ fix_matrix(applied)).T
+    present = seeds.steps_along(seeds.fibres)
+    if seeds.are_coherent(present):
+        return []
+    steps = {fix: seeds.steps_along(in_file_axes @ (frame @ fix_matrix(fix)).T) for fix in FIXES}
+    results = {fix: seeds.compare(present, steps[fix]) for fix in FIXES}
+    convincing = [fix for fix, (gain, score) in results.items() if gain > _LEAST_GAIN and score > _CONVINCING]
+    if not convincing:
+        return []
+    best = max(convincing, key=lambda fix: results[fix][0])
+    tied = [fix for fix in convincing if seeds.compare(steps[fix], steps[best])[1] < _TIED]
+    fewest_steps = min(fix.count("-") for fix in tied)
+    return sorted((fix for fix in tied if fix.count("-") == fewest_steps), key=lambda fix: -results[fix][0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Seeds:
+    """Anisotropic voxels, and how unlike each the tensors a short step away are.
+
+    Attributes
+    ----------
+    fibres : (n_seeds, 3) array
+        Principal directions in world axes.
+    blocks : (n_seeds,) int array
+    step_axes : (n_steps, 3) array
+        Unit world vectors.
+    mismatch : (n_seeds, n_steps) array
+        One less the correlation of the seed's shape with the sum of those a step ahead and a step behind, in which a
+        bundle's curvature cancels. NaN if either is outside the mask.
+    usual : (n_steps,) array
+        Each step's mean mismatch. It belongs to the grid and not to the fibres: thick slices differ more than
+        neighbours within a slice do, and a phantom may be the same in every slice.
+    """
+
+    fibres: np.ndarray
+    blocks: np.ndarray
+    step_axes: np.ndarray
+    mismatch: np.ndarray
+    usual: np.ndarray
+
+    @classmethod
+    def of(cls, scan: MaskedScan) -> "_Seeds":
+        shapes, size = _unit(anisotropic_part(fit_tensors(scan.signal, scan.acquisition, weighted=False)))
+        seeds = _most_anisotropic(scan, size)
+        positions = np.argwhere(scan.mask)[seeds]
+        offsets, step_axes = _steps(scan.affine)
+        rows = np.full(np.add(scan.mask.shape, 2), -1, np.int32)
+        rows[1:-1, 1:-1, 1:-1][scan.mask] = np.arange(len(scan))
+        own = shapes[seeds]
+        mismatch = np.empty((len(seeds), len(offsets)))
+        for step, offset in enumerate(offsets):
+            found = rows.ravel()[np.ravel_multi_index((positions + 1 + [[offset], [-offset]]).T, rows.shape, "clip")]
+            around = _unit(shapes[found[:, 0]] + shapes[found[:, 1]])[0]
+            mismatch[:, step] = np.where(found.min(axis=1) >= 0, 1 - inner_product(around, own), np.nan)
+        usual = np.nansum(mismatch, axis=0) / np.maximum(np.isfinite(mismatch).sum(axis=0), 1)
+        blocks = np.ravel_multi_index((positions // _BLOCK).T, scan.mask.shape)
+        return cls(principal_direction(own), np.unique_inverse(blocks)[1], step_axes, mismatch, usual)
+
+    def steps_along(self, directions: np.ndarray) -> np.ndarray:
+        """Return the step that is nearest to each seed's world direction."""
+        return np.abs(directions @ self.step_axes.T).argmax(axis=1)
+
+    def are_coherent(self, steps: np.ndarray) -> bool:
+        """Whether few seeds leave anything to explain, such as those at the centre of a phantom's rings."""
+        mismatch = self.mismatch[np.arange(len(steps)), steps]
+        return bool(np.sum(mismatch > _SLIGHT_MISMATCH) < _INCOHERENT_SHARE * np.isfinite(mismatch).sum())
+
+    def compare(self, present: np.ndarray, other: np.ndarray) -> tuple[float, float]:
+        """Return the share of the mismatch that other steps remove, and that share in standard errors.
+
+        Only seeds at which both steps stay inside the mask count.
+        """
+        seeds = np.arange(len(present))
+        before = self.mismatch[seeds, present]
+        removed = before - self.mismatch[seeds, other] - (self.usual[present] - self.usual[other])
+        both = np.isfinite(removed)
+        by_block = np.bincount(self.blocks, np.nan_to_num(removed))
+        if np.count_nonzero(both) < _FEWEST_SEEDS or by_block.sum() <= 0:
+            return 0.0, 0.0
+        return by_block.sum() / np.sum(before[both] + _SLIGHT_MISMATCH), by_block.sum() / np.linalg.norm(by_block)
+
+
+def _unit(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return tensors scaled to unit norm, and their norms."""
+    norms = np.sqrt(inner_product(tensors, tensors))
+    return tensors / np.maximum(norms, np.finfo(float).tiny)[:, None], norms
+
+
+def _most_anisotropic(scan: MaskedScan, anisotropy: np.ndarray) -> np.ndarray:
+    """Pick the voxels whose signal varies most with direction, passing over dark ones, where that is noise."""
+    typical = np.quantile(scan.s0, 0.25, weights=scan.s0.astype(float), method="inverted_cdf")
+    weighted = scan.acquisition.weighted
+    strength = (
+        anisotropy * (scan.signal @ (weighted / weighted.sum()).astype(np.float32)) / np.maximum(scan.s0, typical)
+    )
+    count = int(_SEED_SHARE * np.count_nonzero(scan.s0 >= typical / 2)) + 1
+    return np.sort(np.argsort(-strength, kind="stable")[:count])[:: count // _MOST_SEEDS + 1]
+
+
+def _steps(affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return whole-voxel (n_steps, 3) offsets of about the same length in all directions, and their world axes."""
+    to_world = affine[:3, :3]
+    length = _STEP * np.abs(np.linalg.det(to_world)) ** (1 / 3)
+    offsets = np.unique(np.rint(length * even_axes(_STEP_AXES) @ np.linalg.inv(to_world).T).astype(int), axis=0)
+    offsets = offsets[offsets.any(axis=1)]
+    axes = offsets @ to_world.T
+    return offsets, axes / np.linalg.norm(axes, axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""What the ridgelet and harmonic methods share: frames, fits and ODFs."""

@@ -1,0 +1,1 @@
+"""Drawing tools: slices, charts, glyphs and colours."""

@@ -1,0 +1,1 @@
+"""The figures of a result, and which of them each method gets."""

@@ -1,0 +1,79 @@
+"""Which figures one method's result gets."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.kspace.samples import Sampling
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.reports.draw.figure import Figure
+from bids_sparsefod.reports.draw.views import choose_views
+from bids_sparsefod.reports.figures import inputs as input_figures
+from bids_sparsefod.reports.figures import scores as score_figures
+from bids_sparsefod.reports.figures.anisotropy import Anisotropy
+from bids_sparsefod.reports.figures.pieces import Piece
+from bids_sparsefod.reports.figures.recovered import recovered_figures
+from bids_sparsefod.reports.figures.results import ResultFigures
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A result, and whatever else there is to judge it by.
+
+    Attributes
+    ----------
+    b0 : (x, y, z) array, optional
+        The unweighted image outside the mask too.
+    scores, undersampling
+        The rows of the tables of scores against a reference, and by number of directions.
+    """
+
+    maps: Maps
+    b0: np.ndarray | None = None
+    scan: MaskedScan | None = None
+    calibration: Calibration | None = None
+    recovered: MaskedScan | None = None
+    sampling: Sampling | None = None
+    scores: Sequence[Mapping[str, str]] = ()
+    undersampling: Sequence[Mapping[str, str]] = ()
+
+    def anatomy(self) -> np.ndarray:
+        """Return the best (x, y, z) unweighted image that there is."""
+        if self.b0 is not None:
+            return self.b0
+        if "s0" in self.maps.images:
+            return unmask(self.maps.images["s0"], self.maps.mask)
+        return self.maps.mask.astype(np.float32) if self.scan is None else unmask(self.scan.s0, self.scan.mask)
+
+
+def draw_piece(evidence: Evidence) -> Piece:
+    """Draw every figure that the evidence allows. Only three slices of the large arrays are read."""
+    maps, scan, anatomy = evidence.maps, evidence.scan, evidence.anatomy()
+    views = choose_views(maps.mask, maps.affine)
+    painter = ResultFigures(maps, views, input_figures.grey_planes(anatomy, views))
+    inputs: list[Figure] = []
+    if scan is None:
+        results = [painter.overview()]
+    else:
+        anisotropy = Anisotropy(scan, views)
+        rows, axes = anisotropy.single_fibres()
+        view, window, crossing_row = anisotropy.crossing()
+        results = [painter.overview((view, window)), painter.close_up(view, window)]
+        inputs += input_figures.scheme_figures(scan.acquisition)
+        if evidence.calibration is not None:
+            inputs.append(input_figures.response_figure(scan, evidence.calibration, rows, axes))
+    sample = len(results) - 1
+    results += painter.maps()
+    if scan is not None and evidence.recovered is not None:
+        voxels = {"one fibre": int(rows[0]), "crossing": crossing_row}
+        results += recovered_figures(scan, evidence.recovered, view, voxels)
+    if evidence.sampling is not None:
+        inputs += input_figures.scheme_figures(evidence.sampling.acquisition)
+        inputs.append(input_figures.sampling_figure(evidence.sampling))
+    results += [score_figures.reference_figure(row) for row in evidence.scores]
+    if evidence.undersampling:
+        results.append(score_figures.undersampling_figure(evidence.undersampling))
+    return Piece(results, [*inputs, input_figures.mask_figure(anatomy, maps.mask, maps.affine)], sample)

@@ -1,0 +1,141 @@
+"""What the group level finds in the records: results, gaps, outliers and one response."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
+from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
+from bids_sparsefod.reports.quality.verdict import Verdict, judge
+
+OUTLIER_SCORE = 3.5  # robust standard deviations from the median
+FEWEST_PEERS = 5
+_MAD_TO_SD = 1.4826
+_LEAST_SPREAD = 0.04  # of the median: a few scans can agree closely by chance
+_SAME_WEIGHTING = 1.2  # ratio of b-values up to which one response suits both
+_REPEATS = ("sub-", "ses-", "run-")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One finished result. ``outliers`` are the columns in which it is unlike its peers."""
+
+    record: Record
+    verdict: Verdict
+    metrics: dict[str, float]
+    outliers: list[str] = field(default_factory=list)
+
+    @property
+    def cohort(self) -> str:
+        """What its peers share: the method, and every entity of the name but subject, session and run."""
+        entities = [part for part in self.record.stem.split("_") if not part.startswith(_REPEATS)]
+        return ", ".join([self.record.method, *entities])
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A result that should be there and is not. ``state`` is "missing", "unfinished" or "failed"."""
+
+    subject: str
+    what: str
+    state: str
+    reason: str
+
+
+def sort_out(output_dir: Path, records: Sequence[Record], expected: Sequence[str]) -> tuple[list[Row], list[Gap]]:
+    """Return the finished results, with their outliers marked, and the gaps among the ``expected`` subjects."""
+    rows, gaps = [], []
+    for record in records:
+        metrics = read_metrics(output_dir, record)
+        verdict, what = judge(record, metrics), f"{record.stem} ({record.method})"
+        if record.status != "finished":
+            gaps.append(Gap(record.subject, what, verdict.level, " ".join(verdict.reasons)))
+        elif not all((output_dir / name).exists() for name in record.outputs if name.endswith(".nii.gz")):
+            gaps.append(Gap(record.subject, what, "missing", "Some of its images are gone. Run it again."))
+        else:
+            rows.append(Row(record, verdict, metrics))
+    for peers in cohorts(rows).values():
+        _mark_outliers(peers)
+    return rows, sorted(gaps + _never_run(records, expected), key=lambda gap: gap.subject)
+
+
+def _never_run(records: Sequence[Record], expected: Sequence[str]) -> list[Gap]:
+    """Find subjects with no record at all, or none of a method that most others have."""
+    methods = defaultdict(set)
+    for record in records:
+        methods[record.subject].add(record.method)
+    counts = Counter(method for own in methods.values() for method in own)
+    usual = {method for method, count in counts.items() if count > len(methods) / 2 and method != RESPONSE_ONLY}
+    gaps = []
+    for subject in expected:
+        name = f"sub-{subject}"
+        if subject not in methods:
+            gaps.append(Gap(subject, name, "missing", "The participant level has not been run."))
+            continue
+        lacking = sorted(usual - methods[subject])
+        gaps += [Gap(subject, f"{name} ({method})", "missing", "Most subjects have this method.") for method in lacking]
+    return gaps
+
+
+def kinds_of_warning(rows: Sequence[Row]) -> list[tuple[str, list[Record]]]:
+    """Return the first of each set of warnings that differ only in their numbers, and its scans; the rarest first."""
+    kinds: dict[str, tuple[str, dict[str, Record]]] = {}
+    for row in rows:
+        for reason in row.verdict.reasons:
+            _, scans = kinds.setdefault(re.sub(r"[\d.,]+", "", reason), (reason, {}))
+            scans[row.record.stem] = row.record
+    return sorted(((example, list(scans.values())) for example, scans in kinds.values()), key=lambda kind: len(kind[1]))
+
+
+def cohorts(rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """Group the rows that can be compared with each other."""
+    groups = defaultdict(list)
+    for row in rows:
+        groups[row.cohort].append(row)
+    return dict(groups)
+
+
+def _mark_outliers(peers: list[Row]) -> None:
+    for column, metric in METRICS.items():
+        rows = [row for row in peers if column in row.metrics]
+        if len(rows) < FEWEST_PEERS:
+            continue
+        values = np.array([row.metrics[column] for row in rows])
+        median = np.median(values)
+        distances = np.abs(values - median)
+        spread = max(_MAD_TO_SD * np.median(distances), _LEAST_SPREAD * abs(median), metric.least_spread)
+        for index in np.flatnonzero(distances > OUTLIER_SCORE * spread):
+            rows[index].outliers.append(column)
+
+
+@dataclass(frozen=True)
+class PooledResponse:
+    """A study's response, and what it rests on. ``given`` means that no scan's own response was estimated."""
+
+    response: Response
+    subjects: list[str]
+    n_scans: int
+    given: bool
+    mixed_shells: bool
+
+
+def pool_responses(records: Sequence[Record]) -> PooledResponse | None:
+    """Return the median over subjects of each subject's median response, counting each scan once."""
+    calibrated = [record for record in records if record.status == "finished" and "Calibration" in record.sidecar]
+    estimated = [record for record in calibrated if record.sidecar["Calibration"]["ResponseVoxels"]]
+    scans = {record.stem: record for record in estimated or calibrated}.values()
+    if not scans:
+        return None
+    by_subject = defaultdict(list)
+    for record in scans:
+        response = record.sidecar["Calibration"]["Response"]
+        by_subject[record.subject].append([response[key] for key in ("Axial", "Radial", "Grey", "Free")])
+    pooled = np.median([np.median(responses, axis=0) for responses in by_subject.values()], axis=0)
+    highest = [max(shell["BValue"] for shell in record.sidecar["Input"]["Shells"]) for record in scans]
+    mixed = max(highest) > _SAME_WEIGHTING * min(highest)
+    return PooledResponse(Response(*pooled.tolist()), sorted(by_subject), len(scans), not estimated, mixed)

@@ -1,0 +1,79 @@
+"""Whether a result can be used as it is."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bids_sparsefod.io.derivatives.records import Record
+from bids_sparsefod.methods.table import METHODS
+
+Level = Literal["pass", "check", "unfinished", "failed"]
+
+# From best to worst.
+HEADLINES: dict[Level, str] = {
+    "pass": "No problems found",
+    "check": "Check before use",
+    "unfinished": "Not finished",
+    "failed": "Failed",
+}
+
+LOW_SNR = 8
+FEW_DIRECTIONS = 12
+MOSTLY_EMPTY = 0.9  # share of voxels with no fibre
+OVERFITTED = 0.5  # share of voxels with three or more
+POOR_FIT = 2  # residual over noise
+SMALL_RESIDUAL = 0.05  # of S0: real tissue departs from the model by a few percent, however clean the scan
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A judgement on one method's result for one scan, and every warning or error behind it."""
+
+    level: Level
+    reasons: tuple[str, ...] = ()
+
+    @property
+    def headline(self) -> str:
+        return HEADLINES[self.level]
+
+
+def judge(record: Record, metrics: dict[str, float]) -> Verdict:
+    """Return the verdict on a record: the run's own warnings, and doubts that its metrics raise."""
+    if record.status == "failed":
+        return Verdict("failed", (record.error or "No cause was recorded.",))
+    if record.status != "finished":
+        return Verdict("unfinished", ("The job is still running, or it was killed. If it has ended, run it again.",))
+    reasons = (*record.sidecar.get("Warnings", ()), *_doubts(metrics, record.method))
+    return Verdict("check" if reasons else "pass", reasons)
+
+
+def worst(levels: list[Level]) -> Level:
+    """Return the worst of some levels."""
+    return max(levels, key=list(HEADLINES).index)
+
+
+def _doubts(metrics: dict[str, float], method: str) -> list[str]:
+    doubts = []
+    snr, residual = metrics.get("snr"), metrics.get("residual", 0)
+    finds_fibres = method in METHODS and METHODS[method].family == "fibres"
+    if snr is not None and snr < LOW_SNR:
+        doubts.append(f"The SNR at b=0 is only {snr:.1f}, so expect missed and false fibres. Denoising first may help.")
+    if finds_fibres and metrics.get("n_directions", FEW_DIRECTIONS) < FEW_DIRECTIONS:
+        doubts.append(
+            f"With only {metrics['n_directions']:.0f} directions, a voxel's own signal hardly determines a crossing. "
+            "Treat second and third fibres with care."
+        )
+    if metrics.get("share_no_fibre", 0) > MOSTLY_EMPTY:
+        doubts.append(
+            f"No fibre was found in {metrics['share_no_fibre']:.0%} of the mask. Check the mask and response."
+        )
+    if metrics.get("share_three_or_more", 0) > OVERFITTED:
+        doubts.append(
+            f"{metrics['share_three_or_more']:.0%} of the mask has three or more peaks, so many are probably noise. "
+            "Leave out the short ones, or use a method that draws on neighbouring voxels."
+        )
+    if snr is not None and residual > max(POOR_FIT / snr, SMALL_RESIDUAL):
+        doubts.append(
+            f"The fit's error is {residual * snr:.1f} times the noise. "
+            "Look for motion, a wrong gradient table or an unsuitable response."
+        )
+    return doubts

@@ -1,0 +1,1 @@
+"""What compiled loops are made of: compilation, threads, lanes and small linear algebra."""

@@ -1,0 +1,1 @@
+"""Solvers of non-negative and l1 problems, and their references."""

@@ -1,0 +1,393 @@
+import json
+import multiprocessing
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scan_files import AFFINES, Scan, assert_same, load, write_description, write_image
+
+from bids_sparsefod.errors import BadDataError, MissingInputError, NotBIDSError, NothingSelectedError, UsageError
+from bids_sparsefod.io.bids.discovery import find_scans
+
+SCAN = Scan.random(affine=AFFINES["LPS"])
+OTHER = SCAN.but(directions=SCAN.directions[:, ::-1])
+SPLIT = Scan.random(bvals=(0, 1000, 1000, 1000, 1000, 0, 2000, 2000, 2000, 2000))
+QSIPREP = {"DatasetType": "derivative", "GeneratedBy": [{"Name": "qsiprep"}]}
+
+
+@pytest.fixture
+def root(tmp_path):
+    return write_description(tmp_path / "bids")
+
+
+def place(root, name, folder="dwi"):
+    """Return where a file whose name starts with its subject and session belongs."""
+    return root.joinpath(*(piece for piece in name.split("_") if piece.startswith(("sub-", "ses-"))), folder, name)
+
+
+def add(root, name, scan=SCAN, **options):
+    return scan.write(place(root, f"{name}_dwi"), **options)
+
+
+def add_image(root, name, folder="dwi"):
+    return str(write_image(np.ones(SCAN.data.shape[:3], bool), SCAN.affine, place(root, f"{name}.nii.gz", folder)))
+
+
+def names(root, **options):
+    return [scan.name for scan in find_scans(root, **options).scans]
+
+
+def only(root, **options):
+    (scan,) = find_scans(root, **options).scans
+    return scan
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    root = write_description(tmp_path_factory.mktemp("study"))
+    for name in ("sub-1_ses-a_run-01", "sub-1_ses-a_run-02", "sub-1_ses-b_acq-short", "sub-10"):
+        add(root, name)
+    for suffix in ("ADC", "expADC", "FA", "colFA", "S0map", "trace", "sbref"):
+        add_image(root, f"sub-10_{suffix}")
+    add_image(root, "sub-1_ses-c_T1w", "anat")
+    add_image(root, "sub-2_T1w", "anat")
+    add(root / "derivatives/other", "sub-10_desc-preproc")
+    (root / "sub-10/dwi/._sub-10_dwi.nii.gz").touch()
+    return root
+
+
+def test_only_diffusion_scans_are_found(study):
+    found = find_scans(study)
+    assert [scan.name for scan in found.scans] == [
+        "sub-1_ses-a_run-01",
+        "sub-1_ses-a_run-02",
+        "sub-1_ses-b_acq-short",
+        "sub-10",
+    ]
+    assert found.scans[0].entities == {"sub": "1", "ses": "a", "run": "01"}
+    assert found.notes == ("No diffusion scan was selected for participant 2.",)
+
+
+def test_participants_and_sessions_with_or_without_prefix(study):
+    assert names(study, participants=["sub-10", "10"]) == ["sub-10"]
+    assert names(study, participants=["1"], sessions=["ses-b", "c"]) == ["sub-1_ses-b_acq-short"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"participants": ["1", "7"]}, "no participant 7.*1, 10, 2"),
+        ({"participants": ["2"]}, "no diffusion scan.*--participant-label"),
+        ({"sessions": ["c"]}, "no diffusion scan.*--session-label"),
+    ],
+)
+def test_an_empty_selection_is_refused(study, options, message):
+    with pytest.raises(NothingSelectedError, match=message):
+        find_scans(study, **options)
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        ({"dwi": {"run": 2}, "t1w": {"session": "c"}}, ["ses-a_run-02"]),
+        ({"dwi": {"run": ["01", None], "datatype": "dwi"}}, ["ses-a_run-01", "ses-b_acq-short"]),
+        ({"acq": "*"}, ["ses-b_acq-short"]),
+        ({"dwi": {"acquisition": None, "session": ["a", "b"]}}, ["ses-a_run-01", "ses-a_run-02"]),
+        ({"dwi": {"acquisition": "^sh", "regex_search": True}}, ["ses-b_acq-short"]),
+    ],
+)
+def test_filter_files(study, tmp_path, query, expected):
+    (tmp_path / "f.json").write_text(json.dumps(query), "utf-16")
+    assert names(study, participants=["1"], filter_file=tmp_path / "f.json") == [f"sub-1_{name}" for name in expected]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"dwi": {"aquisition": "a"}}', "not an entity"),
+        ('{"dwi": {"run": "one"}}', 'gives "run" the value "one"'),
+        ('{"dwi": {"session": ["a", "ses-b"]}}', '"ses-b", which is not a label'),
+        ('{"DWI": {"run": 1}}', 'no filter for "dwi"'),
+        ('{"dwi": {"acq": "(", "regex_search": true}}', "not a regular expression"),
+        ("{'dwi': {}}", "not valid JSON"),
+    ],
+)
+def test_wrong_filter_files(study, tmp_path, content, message):
+    (tmp_path / "f.json").write_text(content)
+    with pytest.raises(UsageError, match=rf"f\.json .*{message}"):
+        find_scans(study, filter_file=tmp_path / "f.json")
+
+
+@pytest.mark.parametrize("description", [None, "{", '{"Name": "x"}'])
+def test_a_folder_that_is_not_bids(root, description):
+    add(root, "sub-1")
+    path = root / "dataset_description.json"
+    path.write_text(description) if description else path.unlink()
+    with pytest.raises(NotBIDSError, match=r"dataset_description\.json.*--skip-bids-validation"):
+        find_scans(root)
+    assert names(root, validate=False) == ["sub-1"]
+
+
+def test_missing_folders(root):
+    with pytest.raises(MissingInputError, match="absent"):
+        find_scans(root / "absent")
+    with pytest.raises(MissingInputError, match="absent"):
+        find_scans(root, derivatives=[root / "absent"])
+
+
+def test_misnamed_images_are_not_passed_over_in_silence(root):
+    add(root, "sub-1_b1000")
+    SCAN.write(root / "sub-1/dwi/sub-2_dwi")
+    with pytest.raises(NothingSelectedError, match=r"key-value pairs.*not those of its folder"):
+        find_scans(root)
+    assert names(root, validate=False) == ["sub-1_b1000"]
+
+
+def test_gradients_are_inherited_from_the_deepest_file_that_applies(root):
+    for path in add(root, "sub-1_ses-a_acq-x_run-1")[1:]:
+        path.unlink()
+    OTHER.write(root / "dwi")[0].unlink()
+    for unused in SCAN.write(root / "sub-1/sub-1_acq-x_dwi")[:2]:
+        unused.unlink()
+    add(root, "sub-1_ses-a_acq-x_run-2", OTHER)
+    first, second = find_scans(root).scans
+    assert (first.parts[0].bval, first.parts[0].bvec) == (f"{root}/dwi.bval", f"{root}/sub-1/sub-1_acq-x_dwi.bvec")
+    assert_same(load(first), SCAN)
+    assert_same(load(second), OTHER)
+
+
+def test_a_neighbours_gradients_are_never_borrowed_and_the_fault_is_that_scans_alone(root):
+    add(root, "sub-1")[2].unlink()
+    add(root, "sub-1_acq-x")
+    scans = {scan.name: scan for scan in find_scans(root).scans}
+    assert_same(load(scans["sub-1_acq-x"]), SCAN)
+    with pytest.raises(MissingInputError, match=r"No \.bvec file applies to .*sub-1_dwi\.nii\.gz"):
+        load(scans["sub-1"])
+
+
+def test_two_tables_that_apply_equally_are_refused(root):
+    add(root, "sub-1_acq-x_run-1")[2].unlink()
+    for name in ("acq-x_dwi", "run-1_dwi"):
+        np.savetxt(root / f"{name}.bvec", SCAN.bvecs())
+    with pytest.raises(BadDataError, match=r"Both .*acq-x_dwi\.bvec and .*run-1_dwi\.bvec apply"):
+        load(only(root))
+
+
+def test_one_scan_in_two_files_is_refused(root):
+    add(root, "sub-1")
+    add(root, "sub-1", extension=".nii")
+    with pytest.raises(BadDataError, match=r"both \.nii and \.nii\.gz"):
+        load(only(root))
+
+
+def test_magnitude_and_phase_share_a_table(root):
+    image = add(root, "sub-1")[0]
+    image.rename(image.with_name("sub-1_part-mag_dwi.nii.gz"))
+    write_image(-SCAN.data, SCAN.affine, image.with_name("sub-1_part-phase_dwi.nii.gz"))
+    found = find_scans(root)
+    assert [scan.name for scan in found.scans] == ["sub-1_part-mag"]
+    assert "part-phase" in found.notes[0]
+    assert_same(load(found.scans[0]), SCAN)
+
+
+def test_a_b0_series_is_skipped_beside_a_scan_and_refused_alone(root):
+    for name in ("sub-1_dir-PA", "sub-2_dir-PA"):
+        add(root, name, SCAN.volumes([0, 0]))
+    add(root, "sub-1_dir-AP")
+    found = find_scans(root)
+    assert [scan.name for scan in found.scans] == ["sub-1_dir-AP", "sub-2_dir-PA"]
+    assert "sub-1_dir-PA_dwi.nii.gz: it holds only b=0" in found.notes[0]
+    with pytest.raises(BadDataError, match="0 distinct gradient directions"):
+        load(found.scans[1])
+
+
+def add_parts(root, first, second, label="A", gain=1, affine=SPLIT.affine):
+    add(root, first, SPLIT.volumes(slice(5)), sidecar={"MultipartID": label})
+    rest = SPLIT.volumes(slice(5, None))
+    add(root, second, rest.but(data=rest.data * gain, affine=affine), sidecar={"MultipartID": label})
+
+
+@pytest.mark.parametrize(("gain", "warning"), [(1, None), (2, "run-2_dwi.nii.gz was scaled by 0.5")])
+def test_the_parts_of_a_split_scheme_are_one_scan(root, gain, warning):
+    add_parts(root, "sub-1_acq-x_run-1", "sub-1_acq-x_run-2", gain=gain)
+    scan = only(root)
+    assert scan.name == "sub-1_acq-x"
+    assert_same(load(scan), SPLIT, warning=warning)
+
+
+def test_a_part_needs_no_b0_of_its_own_and_may_inherit_its_label(root):
+    add(root, "sub-1_run-1", SCAN.volumes(slice(6)))
+    add(root, "sub-1_run-2", SCAN.volumes(slice(6, None)))
+    (root / "dwi.json").write_text('{"MultipartID": "A"}')
+    assert_same(load(only(root)), SCAN)
+
+
+def test_joined_scans_never_share_a_name_even_across_filters(root, tmp_path):
+    add_parts(root, "sub-1_run-1", "sub-1_run-2", "A")
+    add_parts(root, "sub-1_run-3", "sub-1_run-4", "B")
+    assert names(root) == ["sub-1_run-1", "sub-1_run-3"]
+    (tmp_path / "f.json").write_text('{"run": [3, 4]}')
+    assert names(root, filter_file=tmp_path / "f.json") == ["sub-1_run-3"]
+
+
+def test_parts_on_other_grids_or_in_other_sessions_stay_apart(root):
+    add_parts(root, "sub-1_run-1", "sub-1_run-2", affine=AFFINES["RAS"])
+    add_parts(root, "sub-2_ses-a", "sub-2_ses-b")
+    found = find_scans(root)
+    assert [len(scan.parts) for scan in found.scans] == [1] * 4
+    assert ["not a grid" in note for note in found.notes] == [True]
+
+
+def test_raw_parts_with_opposite_distortions_are_warned_of(root):
+    add_parts(root, "sub-1_dir-AP", "sub-1_dir-PA")
+    assert_same(load(only(root)), SPLIT, warning="differ in phase encoding")
+
+
+def test_a_broken_sidecar_is_warned_of(root):
+    add(root, "sub-1")
+    (root / "dwi.json").write_text("{")
+    assert_same(load(only(root)), SCAN, warning="dwi.json is not valid JSON")
+
+
+@pytest.mark.parametrize(
+    ("description", "world_table"),
+    [(QSIPREP, True), (QSIPREP, False), ({"PipelineDescription": {"Name": "QSIPrep"}}, False)],
+)
+def test_qsiprep_output_is_not_mirrored(root, description, world_table):
+    write_description(root, **description)
+    stored = SCAN.but(bvals=np.maximum(SCAN.bvals, 70))
+    paths = add(root, "sub-1_space-ACPC_desc-preproc", stored, convention="voxel")
+    if world_table:
+        stored.write_world_table(paths[1].with_suffix(""))
+    for files in (only(root), paths):
+        loaded = load(files)
+        assert_same(loaded, SCAN)
+        assert loaded.warnings == ()
+        assert loaded.estimates["BvecConvention"] == "voxel"
+        assert loaded.estimates["GradientFiles"][-1].endswith(".b" if world_table else ".bvec")
+    assert_same(load(paths, bvec_convention="bids"), SCAN.but(directions=SCAN.directions * [-1, 1, 1]))
+
+
+def test_other_tools_derivatives_follow_the_bids_rule(root):
+    write_description(root, DatasetType="derivative", GeneratedBy=[{"Name": "MRtrix3_connectome"}])
+    add(root, "sub-1_desc-eddy")
+    loaded = load(only(root))
+    assert_same(loaded, SCAN)
+    assert loaded.warnings == ()
+
+
+def test_the_scans_own_mask_is_the_closest_in_its_space(root, tmp_path):
+    add(root, "sub-1_run-1_space-T1w_desc-preproc")
+    elsewhere = tmp_path / "masks"
+    for decoy in ("run-2_space-T1w_desc-brain", "run-1_space-MNI_desc-brain", "desc-brain", "space-T1w_desc-wm"):
+        add_image(elsewhere, f"sub-1_{decoy}_mask")
+    assert only(root, derivatives=[elsewhere]).mask is None
+    for better in (
+        (root, "sub-1_desc-brain_mask", "anat"),
+        (elsewhere, "sub-1_space-T1w_desc-brain_mask"),
+        (elsewhere, "sub-1_run-01_space-T1w_desc-brain_mask"),
+        (root, "sub-1_run-1_space-T1w_desc-brain_mask"),
+    ):
+        path = add_image(*better)
+        assert load(only(root, derivatives=[elsewhere]), mask="auto").estimates["Mask"] == path
+
+
+def test_a_raw_scan_takes_no_mask_from_the_anatomy_or_another_space(root, tmp_path):
+    add(root, "sub-1")
+    add_image(tmp_path / "other", "sub-1_desc-brain_mask", "anat")
+    add_image(tmp_path / "other", "sub-1_space-ACPC_desc-brain_mask")
+    scan = only(root, derivatives=[tmp_path / "other"])
+    assert scan.mask is None
+    assert "No mask and no reference peaks" in scan.warnings[0]
+
+
+def test_reference_peaks(root, tmp_path):
+    add(root, "sub-1_acq-short")
+    add_image(tmp_path / "truth", "sub-1_model-a_param-fod_dwimap")
+    peaks = add_image(tmp_path / "truth", "sub-1_model-b_param-peaks_dwimap")
+    scan = only(root, derivatives=[tmp_path / "truth"])
+    assert (scan.reference, scan.warnings) == (peaks, ())
+    add_image(tmp_path / "truth", "sub-1_model-c_param-peaks_dwimap")
+    assert "More than one file" in only(root, derivatives=[tmp_path / "truth"]).warnings[0]
+
+
+def test_annexed_files_keep_their_names_and_may_be_absent(root):
+    (root / ".git").mkdir()
+    for index, path in enumerate(add(root, "sub-1") + add(root, "sub-2")):
+        path.symlink_to(os.path.relpath(path.rename(root / f".git/key{index}"), path.parent))
+    (root / ".git/key3").unlink()
+    present, absent = find_scans(root).scans
+    assert_same(load(present), SCAN)
+    with pytest.raises(MissingInputError, match=r"sub-2_dwi\.nii\.gz is a link.*datalad get"):
+        load(absent)
+
+
+@pytest.mark.parametrize("folder", ["my données [v2] (x)", "50% #1?", "sub-9/ses-z/anat/x_run-7/.hidden/derivatives"])
+def test_awkward_paths_and_a_read_only_dataset(tmp_path, monkeypatch, folder):
+    root = write_description(tmp_path / folder / "bids")
+    add(root, "sub-1_run-1")
+    (tmp_path / "f.json").write_text('{"subject": "1", "session": null, "run": 1}')
+    before = {path: path.stat().st_mtime_ns for path in [root, *root.rglob("*")]}
+    for path in before:
+        path.chmod(0o555)
+    monkeypatch.chdir(root)
+    for _ in range(2):
+        found = find_scans(".", filter_file=tmp_path / "f.json", database_dir=root.parent / "index")
+        assert found.notes == ()
+        assert_same(load(*found.scans), SCAN)
+    assert {path: path.stat().st_mtime_ns for path in [root, *root.rglob("*")]} == before
+
+
+def test_a_job_for_one_subject_touches_no_other(study, monkeypatch):
+    touched = []
+    for name in ("scandir", "listdir", "stat"):
+        original = getattr(os, name)
+        monkeypatch.setattr(os, name, lambda p, *a, call=original, **k: touched.append(str(p)) or call(p, *a, **k))
+    assert names(study, participants=["10"]) == ["sub-10"]
+    inside = {Path(path).relative_to(study).parts[:1] for path in touched if path.startswith(str(study))}
+    assert inside - {(), ("dataset_description.json",)} == {("sub-10",)}
+
+
+def test_a_kept_index_is_reused_and_never_stale(root, tmp_path, monkeypatch):
+    database = tmp_path / "index"
+    image = add(root, "sub-1_run-1")[0]
+    assert names(root, database_dir=database) == ["sub-1_run-1"]
+    with monkeypatch.context() as patch:
+        patch.setattr("bids.layout.BIDSLayoutIndexer.__call__", lambda *_: pytest.fail("indexed again"))
+        assert names(root, database_dir=database) == ["sub-1_run-1"]
+    add(root, "sub-1_ses-b_run-2")
+    image.unlink()
+    assert names(root, database_dir=database) == ["sub-1_ses-b_run-2"]
+    moved = root.rename(tmp_path / "moved")
+    assert only(moved, database_dir=database).images[0].startswith(str(moved))
+
+
+def test_an_unusable_index_costs_only_a_note(root, tmp_path):
+    add(root, "sub-1")
+    find_scans(root, database_dir=tmp_path / "index")
+    (stored,) = (tmp_path / "index").rglob("*.sqlite")
+    stored.write_text("damaged")
+    for database in (tmp_path / "index", stored / "below a file"):
+        found = find_scans(root, database_dir=database)
+        assert len(found.scans) == 1
+        assert "indexed in memory" in found.notes[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_jobs_that_start_at_once_share_an_index(study, tmp_path):
+    expected = find_scans(study, participants=["1"])
+    context = multiprocessing.get_context("fork")
+    barrier = context.Barrier(6)
+
+    def job():
+        barrier.wait()
+        assert find_scans(study, participants=["1"], database_dir=tmp_path) == expected
+
+    jobs = [context.Process(target=job) for _ in range(6)]
+    for process in jobs:
+        process.start()
+    for process in jobs:
+        process.join()
+    assert [process.exitcode for process in jobs] == [0] * 6
+    assert len(list(tmp_path.iterdir())) == 1

@@ -1,0 +1,58 @@
+import json
+
+import pytest
+
+from bids_sparsefod.errors import BadDataError, MissingInputError, UsageError
+from bids_sparsefod.io.dwi.responses import parse_response, write_response
+from bids_sparsefod.model.calibration.response import Response
+
+FIBRE = {"AxialDiffusivity": 1.7e-3, "RadialDiffusivity": 0.3e-3}
+
+
+def test_auto_and_numbers():
+    assert parse_response("auto") is None
+    assert parse_response("1.7e-3, 0.0003") == Response.of_fibre(1.7e-3, 0.3e-3)
+
+
+def test_a_written_file_reads_back_exactly(tmp_path):
+    response = Response(1.7e-3 / 3, 1e-4, 3e-4, 2e-3)
+    assert parse_response(str(write_response(response, tmp_path / "a, b.json", Scans=3))) == response
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_two_keys_are_enough_in_any_encoding(tmp_path, encoding):
+    (tmp_path / "r.json").write_text(json.dumps(FIBRE | {"Note": "é"}, ensure_ascii=False), encoding)
+    assert parse_response(str(tmp_path / "r.json")) == Response.of_fibre(1.7e-3, 0.3e-3)
+
+
+@pytest.mark.parametrize(
+    "text", ["1.7e-3", "1.7,0.3", "3e-4,1.7e-3", "1.7e-9,3e-10", "0,0017,0,0003", "a,b", "nan,0", ""]
+)
+def test_wrong_numbers_are_usage_errors(text):
+    with pytest.raises(UsageError, match=r"mm\^2/s"):
+        parse_response(text)
+
+
+def test_a_missing_file():
+    with pytest.raises(MissingInputError, match=r"absent\.json"):
+        parse_response("absent.json")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("# Shells: 1000\n420 -180 40\n", "MRtrix3"),
+        ('{"AxialDiffusivity": 1e-3,}', "not valid JSON.*line 1"),
+        ('{"AxialDiffusivity": 1e-3, "AxialDiffusivity": 2e-3}', "two different values"),
+        ("[1.7e-3, 3e-4]", "JSON object"),
+        ({"AxialDiffusivity": 1e-3}, 'no number for "RadialDiffusivity"'),
+        (FIBRE | {"AxialDiffusivity": "1e-3"}, 'no number for "AxialDiffusivity"'),
+        (FIBRE | {"AxialDiffusivity": 1.7}, "not that of a fibre"),
+        (FIBRE | {"FormatVersion": 2}, "FormatVersion 2"),
+        (FIBRE | {"Units": "um^2/ms"}, "has Units"),
+    ],
+)
+def test_wrong_files_are_bad_data(tmp_path, content, message):
+    (tmp_path / "r.json").write_text(content if isinstance(content, str) else json.dumps(content))
+    with pytest.raises(BadDataError, match=rf"r\.json.*{message}"):
+        parse_response(str(tmp_path / "r.json"))
