@@ -14,7 +14,6 @@ from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
 from bids_sparsefod.methods.sparsefod.uncertainty import cone_degrees
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
-from bids_sparsefod.model.calibration.noise import estimate_noise
 from bids_sparsefod.model.calibration.pooling import TOLERANCE, Pooled, pool
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.calibration.rician import signal_from_mean
@@ -49,7 +48,7 @@ def fit_with(
     recipe: Recipe, scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, compute: Compute
 ) -> FibreFit:
     """As :func:`fit`, with other ingredients."""
-    noise = calibration.sigma * estimate_noise(scan, compute).profile
+    noise = calibration.noise_levels(len(scan))
     pooled = pool(scan, noise, tolerance=recipe.pooling_tolerance, compute=compute)
     neighbours, steps = neighbourhood(scan)
     dictionary = Dictionary(dictionary.axes, dictionary.atoms[pooled.volumes])

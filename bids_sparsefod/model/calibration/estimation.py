@@ -59,9 +59,8 @@ def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Co
         fibre = Response.of_fibre(max(axial, _LEAST_ANISOTROPY * radial), radial)
         n_voxels, response = len(single), _with_grey(fibre, signal, tensors, acquisition)
     snr = float(np.median(signal[single, 0]))
-    return Calibration(
-        response, noise.sigma, snr, n_voxels, tuple(warnings), _ASSUMED_FAN if only_crossings else fanning
-    )
+    fanning = _ASSUMED_FAN if only_crossings else fanning
+    return Calibration(response, noise.sigma, snr, n_voxels, tuple(warnings), fanning, noise.profile)
 
 
 def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray) -> np.ndarray:

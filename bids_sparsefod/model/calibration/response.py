@@ -43,7 +43,7 @@ class Response:
         return np.exp(-np.outer(acquisition.bvals, [self.grey, self.free]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Calibration:
     """What is estimated from a scan before it is fitted.
 
@@ -58,6 +58,8 @@ class Calibration:
     fanning : float
         How much wider the most coherent bundles spread in one direction than in the other: the typical difference
         between their two angular variances, in rad^2.
+    profile : (n_voxels,) float32 array or None
+        Each voxel's noise level over ``sigma``. None if it is the same everywhere.
     """
 
     response: Response
@@ -66,3 +68,8 @@ class Calibration:
     n_voxels: int = 0
     warnings: tuple[str, ...] = ()
     fanning: float = 0.0
+    profile: np.ndarray | None = None
+
+    def noise_levels(self, n_voxels: int) -> np.ndarray:
+        """Return the (n_voxels,) float32 standard deviation of the noise, in the scan's intensity units."""
+        return self.sigma * (np.ones(n_voxels, np.float32) if self.profile is None else self.profile)
