@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_sparsefod.io.bids.lookalikes import passed_over_masks
 from bids_sparsefod.io.bids.names import IMAGE_EXTENSIONS, Listings, Name
 
 _ANATOMICAL_SPACES = ("T1w", "ACPC")  # QSIPrep once left the space out of the names in anat/.
@@ -14,6 +15,7 @@ class Companions:
     mask: str | None
     reference: str | None
     warnings: tuple[str, ...]
+    unused_masks: tuple[str, ...]
 
 
 def find_companions(image: Name, root: Path, derivatives: Sequence[Path], listings: Listings) -> Companions:
@@ -56,4 +58,4 @@ def find_companions(image: Name, root: Path, derivatives: Sequence[Path], listin
     if derivatives and not masks and not references:
         warnings.append(f"No mask and no reference peaks for this scan were found under --derivatives, in {place}.")
     mask, reference = (str(names[0].path) if names else None for names in (masks, references))
-    return Companions(mask, reference, tuple(warnings))
+    return Companions(mask, reference, tuple(warnings), () if mask else tuple(passed_over_masks(image, beside)))

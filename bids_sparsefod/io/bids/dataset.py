@@ -1,6 +1,7 @@
 """What a dataset says about itself, and the subjects in it."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +12,17 @@ from bids_sparsefod.io.files.text import read_json, require_folder
 
 DESCRIPTION = "dataset_description.json"
 _LISTED = 10
+_QSIPREP = re.compile(r"(\S*/)?qsiprep([\s:_-]*v?\d.*)?", re.IGNORECASE)  # With any image owner and version.
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """``from_qsiprep`` means that QSIPrep wrote the files, and ``after_qsiprep`` that a later pipeline did."""
+
     root: Path
     is_derivative: bool
     from_qsiprep: bool
+    after_qsiprep: bool
 
 
 def open_dataset(root: Path | str, *, validate: bool) -> Dataset:
@@ -34,8 +39,12 @@ def open_dataset(root: Path | str, *, validate: bool) -> Dataset:
                 "or for loose files use `sparsefod fit`."
             ) from error
         description = {}
-    from_qsiprep = any("qsiprep" in name.lower() for name in _pipelines(description))
-    return Dataset(root, from_qsiprep or description.get("DatasetType") == "derivative", from_qsiprep)
+    # A pipeline puts itself first, before those that made its input.
+    pipelines = _pipelines(description)
+    from_qsiprep = bool(pipelines and _QSIPREP.fullmatch(pipelines[0]))
+    mentioned = any("qsiprep" in name.lower() for name in pipelines)
+    is_derivative = mentioned or description.get("DatasetType") == "derivative"
+    return Dataset(root, is_derivative, from_qsiprep, mentioned and not from_qsiprep)
 
 
 def _read_description(path: Path) -> dict[str, Any]:

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.errors import NothingSelectedError
+from bids_sparsefod.io.bids.auxiliary import why_auxiliary
 from bids_sparsefod.io.bids.companions import find_companions
 from bids_sparsefod.io.bids.dataset import Dataset, list_some, open_dataset, select_subjects
 from bids_sparsefod.io.bids.index import SubjectIndex, dwi_folders, read_filters
 from bids_sparsefod.io.bids.inheritance import Found, describe, group_parts, scan_entities
+from bids_sparsefod.io.bids.lookalikes import passed_over_scans
 from bids_sparsefod.io.bids.names import Listings, Name, join_entities
 from bids_sparsefod.io.dwi.scan_files import ScanFiles, Series
 from bids_sparsefod.io.files.text import absolute, require_folder
@@ -89,6 +91,9 @@ class _Search:
             return [ScanFiles(folder.name, parts, {"sub": subject}, fault=fault, readable=False)]
 
     def _scans_in(self, folder: Path) -> list[ScanFiles]:
+        self.notes += [
+            f"Skipped {path.name}: {why}." for path, why in passed_over_scans(folder) if self._in_sessions(path)
+        ]
         if not [path for dwi_folder in dwi_folders(folder) for path in dwi_folder.iterdir()]:
             return []
         index = SubjectIndex(folder, self.database_dir)
@@ -102,12 +107,12 @@ class _Search:
         scans = []
         for entities, parts in zip(scan_entities(groups), groups, strict=True):
             selected = [part for part in parts if part.name.path in chosen]
-            if selected and not self._only_unweighted(selected, images):
+            if selected and not self._is_auxiliary(selected, groups):
                 scans.append(self._scan_files(entities if selected == parts else selected[0].name.entities, selected))
         return scans
 
     def _in_sessions(self, path: Path) -> bool:
-        return not self.sessions or path.parent.parent.name.removeprefix("ses-") in self.sessions
+        return not self.sessions or path.relative_to(self.dataset.root).parts[1].removeprefix("ses-") in self.sessions
 
     def _usable(self, name: Name, chosen: set[Path]) -> bool:
         part = name.entities.get("part", "mag")
@@ -127,20 +132,19 @@ class _Search:
         expected = tuple(f"{key}-{name.entities[key]}" for key in ("sub", "ses") if key in name.entities)
         return name.path.relative_to(self.dataset.root).parts[:-2] == expected
 
-    def _only_unweighted(self, parts: list[Found], images: list[Found]) -> bool:
-        """Whether these are b=0 series beside a real scan. On their own they are a fault, and are reported as one."""
-        beside = (image for image in images if image.name.path.parent == parts[0].name.path.parent)
-        if not all(part.unweighted for part in parts) or all(image.unweighted for image in beside):
-            return False
-        self.notes += [f"Skipped {part.name.path.name}: it holds only b=0 volumes." for part in parts]
-        return True
+    def _is_auxiliary(self, parts: list[Found], groups: list[list[Found]]) -> bool:
+        folder = parts[0].name.path.parent
+        beside = [group for group in groups if group != parts and group[0].name.path.parent == folder]
+        if reason := why_auxiliary(parts, beside):
+            self.notes += [f"Skipped {part.name.path.name}: {reason}." for part in parts]
+        return reason is not None
 
     def _scan_files(self, entities: dict[str, str], parts: list[Found]) -> ScanFiles:
         first = parts[0].name
         companions = find_companions(first, self.dataset.root, self.derivatives, self.listings)
         preprocessed = _is_preprocessed(self.dataset, first)
         warnings = [warning for part in parts for warning in part.warnings] + list(companions.warnings)
-        encodings = {str(part.metadata.get("PhaseEncodingDirection", part.name.entities.get("dir"))) for part in parts}
+        encodings = {part.phase_encoding for part in parts}
         if len(encodings) > 1 and not preprocessed:
             warnings.append("The scan's parts differ in phase encoding, and so in distortion. Correct that first.")
         faults = [part.fault for part in parts if part.fault]
@@ -156,6 +160,8 @@ class _Search:
             reference=companions.reference,
             preprocessed=preprocessed,
             from_qsiprep=self.dataset.from_qsiprep,
+            after_qsiprep=self.dataset.after_qsiprep,
+            unused_masks=companions.unused_masks,
             warnings=tuple(warnings),
             fault=faults[0] if faults else None,
         )
@@ -182,4 +188,5 @@ def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str) -> ScanFiles
         entities=name.entities if _BIDS_NAME.fullmatch(dwi.name) else {},
         preprocessed=_is_preprocessed(dataset, name),
         from_qsiprep=from_qsiprep,
+        after_qsiprep=dataset is not None and dataset.after_qsiprep,
     )

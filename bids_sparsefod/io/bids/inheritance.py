@@ -7,11 +7,9 @@ from typing import Any
 
 from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.bids.names import Listings, Name, join_entities
-from bids_sparsefod.io.dwi.gradients import read_bvals
 from bids_sparsefod.io.dwi.scan_files import Series
 from bids_sparsefod.io.files.nifti_reader import open_image
 from bids_sparsefod.io.files.text import read_json
-from bids_sparsefod.model.scan.gradient_table import B0_THRESHOLD
 
 # Images that differ in one of these are versions of the same volumes, or of other days, and not parts of one scheme.
 _NEVER_JOINED = ("ses", "rec", "echo", "part", "chunk", "space", "res", "desc")
@@ -28,14 +26,9 @@ class Found:
     fault: str | None
 
     @property
-    def unweighted(self) -> bool:
-        """Whether this is a b=0 series, such as one with reversed phase encoding for distortion correction."""
-        try:
-            bvals = read_bvals(self.series.bval) if self.series.bval else None
-        except SparseFODError:
-            return False
-        # Values of 1, 2 or 3 are more likely to be in other units, which the user has to hear about.
-        return bvals is not None and bool((bvals <= B0_THRESHOLD).all() and not ((bvals > 0.5) & (bvals < 5)).any())
+    def phase_encoding(self) -> str:
+        """The direction of phase encoding, as the sidecar or else the name gives it; empty if neither does."""
+        return str(self.metadata.get("PhaseEncodingDirection", self.name.entities.get("dir", "")))
 
 
 def describe(image: Name, root: Path, listings: Listings) -> Found:

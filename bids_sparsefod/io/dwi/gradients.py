@@ -10,7 +10,8 @@ from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, Series
 from bids_sparsefod.io.files.atomic import write_text
 from bids_sparsefod.io.files.numbers import read_numbers
-from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.notes import note
+from bids_sparsefod.model.scan.acquisition import SHELL_TOLERANCE, Acquisition
 from bids_sparsefod.model.scan.frames import fix_matrix, from_world, to_world
 from bids_sparsefod.model.scan.gradient_table import B0_THRESHOLD, CheckedTable, check_table
 
@@ -57,7 +58,7 @@ def read_table(
         table = stored(usual)
     elif from_qsiprep or not (series.bval and series.bvec):
         world = _read_world_table(series.world_table, series.image, n_volumes)
-        table = replace(world, convention=usual)
+        table = replace(world, convention=usual, warnings=_contradiction(series, affine, usual, world))
     else:
         table = _arbitrate(series.world_table, stored("bids"), stored("voxel"))
     if not settings.bvec_fix:
@@ -165,9 +166,30 @@ def _arbitrate(world_table: str, as_bids: StoredTable, as_voxel: StoredTable) ->
         return as_bids
     if _same_axes(as_voxel, world):
         warning = f"{name} shows that the .bvec follows the voxel axes, as QSIPrep's does, so it was read that way."
-        return replace(as_voxel, warnings=(warning,))
+        return replace(as_voxel, warnings=(note(warning),))
     warning = f"{name} and the .bvec give different directions. The .bvec was used: remove whichever is out of date."
     return replace(as_bids, warnings=(warning,))
+
+
+def _contradiction(series: Series, affine: np.ndarray, convention: str, world: StoredTable) -> tuple[str, ...]:
+    """Warn if the .bval and .bvec that were passed over for a .b say something else, as when only they were edited."""
+    if not (series.bval and series.bvec):
+        return ()
+    name = Path(world.files[0]).name
+    try:
+        pair = _read_pair(series, affine, convention, len(world.bvals))
+    except (BadDataError, MissingInputError) as error:
+        return (f"{name} was used, and the .bval and .bvec beside it were ignored. {error}",)
+    if not _same_axes(pair, world):
+        difference = f"{Path(series.bvec).name} give different directions"
+    elif not np.allclose(pair.bvals, world.bvals, rtol=0.05, atol=SHELL_TOLERANCE):
+        difference = f"{Path(series.bval).name} give different b-values"
+    else:
+        return ()
+    return (
+        f"{name} and {difference}. The .b was used. If it is the one that is out of date, remove it or give "
+        f"--bvec-convention, which for QSIPrep's own .bvec is {convention}.",
+    )
 
 
 def _same_axes(first: StoredTable, second: StoredTable) -> bool:

@@ -15,6 +15,7 @@ from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
 from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
 from bids_sparsefod.io.files.nifti_writer import file_positions
+from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.brain_mask import automatic_mask
 from bids_sparsefod.model.scan.cleaning import clean_scan
@@ -94,11 +95,12 @@ def check_scan(
     table = check_tables(tables, settings, files.from_qsiprep)
     mask, n_voxels, mask_warnings = _check_mask((files.mask or "computed") if mask == "auto" else str(mask), grid)
     warnings = chain(
-        () if files.preprocessed else (_NOT_PREPROCESSED,),
         files.warnings,
         *(image.warnings for image in images),
         table.warnings,
+        _convention_note(files, settings, tables[0].convention, grid),
         mask_warnings,
+        _unused_mask_note(files) if mask == "computed" else (),
     )
     convention, acquisition = tables[0].convention, table.acquisition
     estimates = {
@@ -130,6 +132,29 @@ def _open_parts(files: ScanFiles) -> tuple[ImageFile, ...]:
         if not image.grid.matches(images[0].grid):
             raise BadDataError(f"{image.path} is not on the grid of {images[0].path}. Align and join the parts first.")
     return images
+
+
+def _convention_note(files: ScanFiles, settings: GradientSettings, convention: str, grid: Grid) -> tuple[str, ...]:
+    """Speak up where a pipeline may have copied QSIPrep's .bvec, nothing shows whether it did, and it would matter."""
+    guessed = files.after_qsiprep and settings.bvec_convention == "auto" and not files.parts[0].world_table
+    if not guessed or np.allclose(bvec_frame(grid.affine, convention), bvec_frame(grid.affine, "voxel")):
+        return ()
+    message = (
+        "Another pipeline wrote this dataset after QSIPrep, so the .bvec was read by the BIDS rule. "
+        "If that pipeline only copied QSIPrep's .bvec, pass --bvec-convention voxel, or the fibres are mirrored."
+    )
+    return (note(message),)
+
+
+def _unused_mask_note(files: ScanFiles) -> tuple[str, ...]:
+    if not files.unused_masks:
+        return ()
+    stem = "_".join(piece for piece in files.name.split("_") if not piece.startswith("desc-"))
+    message = (
+        f"A mask was computed, and {', '.join(Path(path).name for path in files.unused_masks)} passed over. To use it, "
+        f"give --mask FILE, or save it as NIfTI under the name {stem}_desc-brain_mask.nii.gz."
+    )
+    return (note(message),)
 
 
 def _check_mask(mask: str, grid: Grid) -> tuple[str, int, tuple[str, ...]]:
@@ -193,8 +218,9 @@ def load_scan(checked: CheckedScan, mask: np.ndarray | None = None) -> LoadedSca
     except BadDataError as error:
         raise BadDataError(f"{checked.files.images[0]}: {error}") from error
     if n_outside := np.count_nonzero(b0.gaps() & ~mask):
-        voxel_warnings += (f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask.",)
-    warnings = checked.warnings + gain_warnings + voxel_warnings + _axis_warning(checked, scan)
+        voxel_warnings += (note(f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask."),)
+    raw = () if checked.files.preprocessed else (note(_NOT_PREPROCESSED),)
+    warnings = raw + checked.warnings + gain_warnings + voxel_warnings + _axis_warning(checked, scan)
     return LoadedScan(scan, b0.image(), warnings, checked.estimates | {"MaskVoxels": len(scan)})
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.files.nifti_reader import Grid, open_image
 from bids_sparsefod.io.files.nifti_writer import load_image, reorder_onto
+from bids_sparsefod.model.notes import note
 
 
 def load_mask(path: Path | str, grid: Grid) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -41,7 +42,8 @@ def _binarise(values: np.ndarray, name: str) -> tuple[np.ndarray, tuple[str, ...
     between = (values > 0) & (values < top / 2)
     if top > 1.5 or not between.any():
         return values > 0, ()
-    return values >= top / 2, (f"The mask {name} is not binary. Values of {top / 2:.2g} and above count as inside.",)
+    message = f"The mask {name} is not binary. Values of {top / 2:.2g} and above count as inside."
+    return values >= top / 2, (note(message),)
 
 
 def _resample(mask: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray:

@@ -1,6 +1,8 @@
 """The fibre response as the user gives it: two numbers, or our JSON file."""
 
+import logging
 import os
+from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +10,8 @@ from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.text import read_json, read_text
 from bids_sparsefod.model.calibration.response import FREE_WATER, Response
+
+logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _UNITS = "mm^2/s"
@@ -17,6 +21,9 @@ _KEYS = {
     "grey": "GreyMatterDiffusivity",
     "free": "FreeWaterDiffusivity",
 }
+# What the participant and the group level write beside the diffusivities.
+_PROVENANCE_KEYS = ("SoftwareVersion", "Sources", "Input", "Calibration", "Warnings", "Pooling", "Subjects", "Scans")
+_MISSPELT = 0.8  # likeness to a known key
 _SMALLEST_AXIAL = 1e-5  # mm^2/s: far below fixed tissue, and far above any value in m^2/s.
 _FORMS = "Give auto, AXIAL,RADIAL in mm^2/s such as 1.7e-3,0.3e-3, or a file such as group_response.json."
 
@@ -45,6 +52,7 @@ def read_response(path: Path | str) -> Response:
         raise BadDataError(f"{path} has FormatVersion {version!r}, not {FORMAT_VERSION}. Correct it, or upgrade.")
     if (units := content.get("Units", _UNITS)) != _UNITS:
         raise BadDataError(f"{path} has Units {units!r}. Give diffusivities in {_UNITS}.")
+    _check_keys(path, content)
     axial, radial = (_diffusivity(path, content, name) for name in ("axial", "radial"))
     try:
         grey = _diffusivity(path, content, "grey", Response.of_fibre(axial, radial).grey)
@@ -57,6 +65,17 @@ def write_response(response: Response, path: Path | str, **extra: Any) -> Path:
     """Write a file for ``--response``, with any further keys that say where it came from."""
     values = {key: getattr(response, name) for name, key in _KEYS.items()}
     return write_json({"FormatVersion": FORMAT_VERSION, "Units": _UNITS, **values, **extra}, path)
+
+
+def _check_keys(path: Path | str, content: dict[str, Any]) -> None:
+    """Name each key that is not ours. A misspelt one is refused, since its default would be used in its place."""
+    known = {key.lower(): key for key in ("FormatVersion", "Units", *_KEYS.values())}
+    for key in sorted(content.keys() - {*known.values(), *_PROVENANCE_KEYS}):
+        likeness, nearest = max((SequenceMatcher(None, key.lower(), low).ratio(), own) for low, own in known.items())
+        message = f'{path} has the unknown key "{key}". The nearest known one is "{nearest}".'
+        if likeness >= _MISSPELT and nearest not in content:
+            raise BadDataError(f"{message} Correct it, or remove it.")
+        logger.warning("%s It was ignored.", message)
 
 
 def _diffusivity(path: Path | str, content: dict[str, Any], name: str, default: float | None = None) -> float:

@@ -65,6 +65,10 @@ class ScanFiles:
         More than one if a ``MultipartID`` ties them together.
     mask, reference : str, optional
         The scan's own brain mask, and peaks to compare results with.
+    from_qsiprep, after_qsiprep : bool
+        Whether QSIPrep wrote the files, or a pipeline that ran after it.
+    unused_masks : tuple of str
+        Files that look like the scan's mask but are not named as one.
     fault : str, optional
         Why the scan cannot be used, if that was plain while it was being found.
     readable : bool
@@ -81,6 +85,8 @@ class ScanFiles:
     warnings: tuple[str, ...] = ()
     fault: str | None = None
     readable: bool = True
+    after_qsiprep: bool = False
+    unused_masks: tuple[str, ...] = ()
 
     @property
     def images(self) -> tuple[str, ...]:

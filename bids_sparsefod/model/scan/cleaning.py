@@ -3,6 +3,7 @@
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.model.notes import note_if_few
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.gradient_table import list_volumes
 from bids_sparsefod.model.scan.masked import MaskedScan
@@ -22,13 +23,14 @@ def clean_scan(
     scan's own, since there may be no room for a copy.
     """
     finite, usable = np.empty((2, len(signal)), bool)
-    n_kept = n_negative = 0
+    n_kept = n_negative = n_clipped = 0
     for start in range(0, len(signal), _CHUNK):
         chunk = slice(start, start + _CHUNK)
         finite[chunk] = np.isfinite(signal[chunk]).all(axis=1)
         usable[chunk] = finite[chunk] & _has_signal(signal[chunk], acquisition)
         rows = signal[chunk][usable[chunk]]
         n_negative += int(np.count_nonzero(rows.min(axis=1) < 0))
+        n_clipped += int(np.count_nonzero(rows < 0))
         signal[n_kept : n_kept + len(rows)] = np.maximum(rows, 0)
         n_kept += len(rows)
     if not n_kept:
@@ -39,17 +41,18 @@ def clean_scan(
     kept = np.zeros(mask.shape, bool)
     kept[mask] = usable
     scan = MaskedScan(np.ascontiguousarray(signal[:n_kept]), kept, affine, acquisition)
+    left_out = "They are left out, and are zero in the outputs."
+    n_invalid, n_empty = int(np.count_nonzero(~finite)), int(np.count_nonzero(finite & ~usable))
     findings = (
-        (np.count_nonzero(~finite), "NaN or infinite values", "They are left out, and are zero in the outputs."),
-        (
-            np.count_nonzero(finite & ~usable),
-            "a zero or negative signal",
-            "They are left out, and are zero in the outputs.",
-        ),
-        (n_negative, "some negative values", "Those values were set to zero."),
+        (n_invalid, "NaN or infinite values", left_out, n_invalid, len(signal)),
+        # Without a mask, empty voxels are just the background.
+        (n_empty, "a zero or negative signal", left_out, 0 if mask.all() else n_empty, len(signal)),
+        (n_negative, "some negative values", "Those values were set to zero.", n_clipped, signal.size),
     )
     warnings = tuple(
-        f"Found {what} in {count:,} of {len(signal):,} voxels. {done}" for count, what, done in findings if count
+        note_if_few(f"Found {what} in {count:,} of {len(signal):,} voxels. {done}", harmed, total)
+        for count, what, done, harmed, total in findings
+        if count
     )
     return scan, warnings + _odd_volumes(scan)
 

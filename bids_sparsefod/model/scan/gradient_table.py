@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.acquisition import SHELL_TOLERANCE, Acquisition
 from bids_sparsefod.model.tensor import design_matrix
 
@@ -98,7 +99,7 @@ def _check_units(bvals: np.ndarray) -> None:
 def _trace_warning(trace: np.ndarray) -> tuple[str, ...]:
     if not trace.any():
         return ()
-    return (f"Dropped {list_volumes(trace)}: a high b-value with no direction marks a trace image.",)
+    return (note(f"Dropped {list_volumes(trace)}: a high b-value with no direction marks a trace image."),)
 
 
 def _rescale(bvals: np.ndarray, lengths: np.ndarray, weighted: np.ndarray, scale_bvals: bool) -> tuple[str, ...]:
@@ -140,10 +141,16 @@ def _in_shells(acquisition: Acquisition, shells: Sequence[float], b0_threshold: 
     return keep
 
 
+def count_directions(vectors: np.ndarray) -> int:
+    """Return how many distinct axes there are among (n, 3) vectors of any length."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    axes = (vectors / np.maximum(lengths, _NO_DIRECTION))[lengths[:, 0] >= _NO_DIRECTION]
+    return int(np.count_nonzero(~np.tril(np.abs(axes @ axes.T) > _SAME_AXIS, -1).any(axis=1)))
+
+
 def _check_directions(acquisition: Acquisition) -> None:
     directions = acquisition.directions[acquisition.weighted]
-    repeated = np.tril(np.abs(directions @ directions.T) > _SAME_AXIS, -1).any(axis=1)
-    if (count := np.count_nonzero(~repeated)) < MIN_DIRECTIONS:
+    if (count := count_directions(directions)) < MIN_DIRECTIONS:
         raise BadDataError(
             f"There are {count} distinct gradient directions, and at least {MIN_DIRECTIONS} are needed. "
             "Use a scan with more, and check that --shells and --b0-threshold do not leave them out."

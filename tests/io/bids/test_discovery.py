@@ -202,6 +202,68 @@ def test_a_b0_series_is_skipped_beside_a_scan_and_refused_alone(root):
         load(found.scans[1])
 
 
+LONG = Scan.random(bvals=(0,) + (1000,) * 15)
+
+
+@pytest.mark.parametrize(
+    ("series", "gradients", "reason"),
+    [
+        (SCAN.volumes([0, 0]), False, "only 2 volumes"),
+        (SCAN.but(data=SCAN.data[..., 0]), False, "only 1 volume,"),
+        (SCAN.volumes([0] * 8), False, "no gradient files"),
+        (SCAN.but(bvals=np.full(9, 1.25)), True, "only b=0"),
+        (SCAN.volumes([0, 0, 0, 0, 1, 2, 3]), True, "only 3 directions"),
+    ],
+)
+def test_a_short_reverse_series_is_skipped_with_a_note(root, series, gradients, reason):
+    add(root, "sub-1_dir-AP", LONG)
+    _, *gradient_files = add(root, "sub-1_dir-PA", series)
+    for path in () if gradients else gradient_files:
+        path.unlink()
+    found = find_scans(root)
+    assert [scan.name for scan in found.scans] == ["sub-1_dir-AP"]
+    assert ["sub-1_dir-PA_dwi.nii.gz" in note and reason in note for note in found.notes] == [True]
+
+
+def test_a_faulty_scan_is_not_taken_for_a_reverse_series(root):
+    add(root, "sub-1_dir-AP", LONG)
+    add(root, "sub-1_acq-units_dir-PA", SCAN.but(bvals=SCAN.bvals / 1000))
+    for name, scan in (("sub-1_dir-PA", LONG), ("sub-1_acq-short_dir-AP", SCAN)):
+        for path in add(root, name, scan)[1:]:
+            path.unlink()
+    assert len(names(root)) == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "remedy"),
+    [
+        ("dwi/sub-2_dwi.mif", "mrconvert sub-2_dwi.mif sub-2_dwi.nii.gz"),
+        ("ses-a/dwi/sub-2_ses-a_dwi.nrrd", "Convert it"),
+        ("dwi/sub-2_DTI.nii.gz", "Rename it"),
+        ("sub-2_dwi.nii.gz", "Move it"),
+        ("diffusion/sub-2_dwi.nii", "Move it"),
+    ],
+)
+def test_a_file_that_looks_like_a_scan_is_named(root, name, remedy):
+    add(root, "sub-1")[0].with_name("sub-1_dwi.mif").touch()
+    (root / "sub-2" / name).parent.mkdir(parents=True)
+    (root / "sub-2" / name).touch()
+    note, _ = find_scans(root).notes
+    assert Path(name).name in note and remedy in note
+    with pytest.raises(NothingSelectedError, match=remedy):
+        find_scans(root, participants=["2"])
+
+
+@pytest.mark.parametrize("name", ["desc-preproc_space-dwi_brainmask.nii.gz", "mask.nii", "desc-brain_mask.mif"])
+def test_a_file_that_looks_like_the_mask_is_named(root, name):
+    add(root, "sub-1_run-1_desc-preproc")
+    for each in (name, "run-2_brainmask.nii", "desc-wm_mask.nii"):
+        place(root, f"sub-1_{each}").touch()
+    (warning,) = load(only(root), "auto").warnings
+    assert f"and sub-1_{name} passed over" in warning and "sub-1_run-1_desc-brain_mask.nii.gz" in warning
+    assert load(only(root), "none").warnings == ()
+
+
 def add_parts(root, first, second, label="A", gain=1, affine=SPLIT.affine):
     add(root, first, SPLIT.volumes(slice(5)), sidecar={"MultipartID": label})
     rest = SPLIT.volumes(slice(5, None))
@@ -267,6 +329,26 @@ def test_qsiprep_output_is_not_mirrored(root, description, world_table):
         assert loaded.estimates["BvecConvention"] == "voxel"
         assert loaded.estimates["GradientFiles"][-1].endswith(".b" if world_table else ".bvec")
     assert_same(load(paths, bvec_convention="bids"), SCAN.but(directions=SCAN.directions * [-1, 1, 1]))
+
+
+@pytest.mark.parametrize("later", ["AnotherPipeline", "post-qsiprep"])
+def test_a_pipeline_after_qsiprep_follows_the_bids_rule_unless_a_b_file_says_otherwise(root, later):
+    write_description(root, GeneratedBy=[{"Name": later}, {"Name": "qsiprep"}])
+    add(root, "sub-1_desc-preproc")
+    assert_same(load(only(root)), SCAN, warning="pass --bvec-convention voxel")
+    SCAN.write_world_table(add(root, "sub-1_desc-preproc", convention="voxel")[1].with_suffix(""))
+    assert_same(load(only(root)), SCAN, warning="follows the voxel axes")
+
+
+@pytest.mark.parametrize(
+    ("edited", "warning"),
+    [(OTHER, "different directions"), (SCAN.but(bvals=SCAN.bvals * 2), "different b-values"), (SPLIT, "were ignored")],
+)
+def test_gradient_files_that_contradict_qsipreps_b_file_are_warned_of(root, edited, warning):
+    write_description(root, **QSIPREP)
+    paths = add(root, "sub-1_desc-preproc", edited.but(data=SCAN.data, affine=SCAN.affine), convention="voxel")
+    SCAN.write_world_table(paths[1].with_suffix(""))
+    assert_same(load(only(root)), SCAN, warning=warning)
 
 
 def test_other_tools_derivatives_follow_the_bids_rule(root):

@@ -10,6 +10,7 @@ from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, load_scan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_reader import ImageFile
+from bids_sparsefod.model.notes import is_note
 
 SCAN = Scan.random((8, 7, 6))
 MASK = np.zeros((8, 7, 6), bool)
@@ -105,6 +106,16 @@ def test_bad_voxels_are_left_out_and_touch_no_other(tmp_path, mask):
     text = " ".join(loaded.warnings)
     assert "NaN or infinite values in 3 of" in text
     assert "negative values in 1 of" in text
+
+
+@pytest.mark.parametrize("value", [-1, np.nan, 0])
+@pytest.mark.parametrize(("where", "harmless"), [(np.s_[2, 3, 1], True), (np.s_[2], False)])
+def test_a_few_bad_voxels_are_a_note_and_many_a_warning(tmp_path, value, where, harmless):
+    data = SCAN.data.copy()
+    data[where][..., 0 if value == 0 else 3] = value
+    mask = write_image(MASK, SCAN.affine, tmp_path / "mask.nii")
+    loaded = load(SCAN.but(data=data).write(tmp_path / "dwi"), mask)
+    assert is_note(warnings_of(loaded)[0]) == harmless
 
 
 def test_bad_voxels_that_the_mask_leaves_out_are_still_reported(tmp_path):

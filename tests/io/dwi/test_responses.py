@@ -1,4 +1,5 @@
 import json
+import logging
 
 import pytest
 
@@ -33,6 +34,14 @@ def test_wrong_numbers_are_usage_errors(text):
         parse_response(text)
 
 
+def test_an_unknown_key_is_named_and_our_own_are_not(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("bids_sparsefod.io.dwi.responses.logger", logging.getLogger())
+    response = Response.of_fibre(1.7e-3, 3e-4)
+    assert parse_response(str(write_response(response, tmp_path / "r.json", Scans=3, FreeWater=2e-3))) == response
+    (message,) = caplog.messages
+    assert '"FreeWater"' in message and '"FreeWaterDiffusivity"' in message
+
+
 def test_a_missing_file():
     with pytest.raises(MissingInputError, match=r"absent\.json"):
         parse_response("absent.json")
@@ -48,6 +57,8 @@ def test_a_missing_file():
         ({"AxialDiffusivity": 1e-3}, 'no number for "RadialDiffusivity"'),
         (FIBRE | {"AxialDiffusivity": "1e-3"}, 'no number for "AxialDiffusivity"'),
         (FIBRE | {"AxialDiffusivity": 1.7}, "not that of a fibre"),
+        (FIBRE | {"GrayMatterDiffusivity": 5e-4}, '"GrayMatterDiffusivity".*"GreyMatterDiffusivity"'),
+        ({"axial_diffusivity": 1e-3}, '"axial_diffusivity".*"AxialDiffusivity"'),
         (FIBRE | {"FormatVersion": 2}, "FormatVersion 2"),
         (FIBRE | {"Units": "um^2/ms"}, "has Units"),
     ],

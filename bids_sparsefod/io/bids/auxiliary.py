@@ -1,0 +1,59 @@
+"""Telling a short series that only serves distortion correction from a scan that is faulty."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_sparsefod.errors import SparseFODError
+from bids_sparsefod.io.bids.inheritance import Found
+from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, read_bvals, read_table
+from bids_sparsefod.io.files.nifti_reader import open_image
+from bids_sparsefod.model.scan.gradient_table import B0_THRESHOLD, MIN_DIRECTIONS, count_directions
+
+_LONGEST_SERIES = 12  # volumes
+
+
+def why_auxiliary(parts: Sequence[Found], beside: Sequence[Sequence[Found]]) -> str | None:
+    """Say why a series is no scan, if one of the series ``beside`` it is. On its own it fails as a faulty scan."""
+    scans = [other for other in beside if not _why_unfittable(other)]
+    if not scans:
+        return None
+    if reason := _why_unfittable(parts):
+        return reason
+    # It is long enough for a scan whose gradient files have gone missing, so only its phase encoding can tell.
+    length, encoding = _length(parts), parts[0].phase_encoding
+    reverses = any(scan[0].phase_encoding != encoding and _length(scan) > length for scan in scans)
+    has_gradients = any(part.series.bval or part.series.bvec or part.series.world_table for part in parts)
+    if encoding and reverses and 0 < length <= _LONGEST_SERIES and not has_gradients:
+        return "it is a short series with another phase encoding and no gradient files"
+    return None
+
+
+def _why_unfittable(parts: Sequence[Found]) -> str | None:
+    """A file that cannot be read gives no reason here, so that its fault is reported when the scan is checked."""
+    try:
+        if all(part.series.bval and _unweighted(read_bvals(part.series.bval)) for part in parts):
+            return "it holds only b=0 volumes"
+        if 0 < (length := _length(parts)) <= MIN_DIRECTIONS:
+            return f"it has only {length} volume{'s' * (length > 1)}, too few to fit"
+        tables = [read_table(part.series, np.eye(4), DEFAULT_SETTINGS, None) for part in parts]
+    except SparseFODError:
+        return None
+    vectors = np.concatenate([table.vectors[table.bvals > B0_THRESHOLD] for table in tables])
+    count = count_directions(vectors)
+    is_short = len(vectors) <= _LONGEST_SERIES
+    return f"it has only {count} direction{'s' * (count > 1)}" if is_short and 0 < count < MIN_DIRECTIONS else None
+
+
+def _unweighted(bvals: np.ndarray) -> bool:
+    """Values of 1, 2 or 3 above a lower one are more likely to be in other units, which the user has to hear about."""
+    in_other_units = np.count_nonzero((bvals > bvals.min() + 0.5) & (bvals < 5)) >= MIN_DIRECTIONS
+    return bool((bvals <= B0_THRESHOLD).all() and not in_other_units)
+
+
+def _length(parts: Sequence[Found]) -> int:
+    """Return the number of volumes, or zero if an image cannot be opened."""
+    try:
+        return sum(open_image(part.name.path).n_volumes for part in parts)
+    except SparseFODError:
+        return 0
