@@ -9,6 +9,7 @@ from bids_sparsefod import __version__
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.methods.base import Method
 from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.notes import note_if_few
 from bids_sparsefod.model.scan.acquisition import Acquisition
 
 FORMAT_VERSION = 1
@@ -65,10 +66,9 @@ def describe_result(scan_keys: dict[str, Any], method: Method, settings: Any, ma
     warnings = [*scan_keys["Warnings"], *maps.warnings]
     if unconverged := maps.estimates.get("VoxelsNotConverged"):
         where = " The param-converged image shows which." if "converged" in maps.images else ""
-        warnings.append(
-            f"{method.name} did not converge in {unconverged:,} of {np.count_nonzero(maps.mask):,} voxels, "
-            f"which hold its last iterate.{where}"
-        )
+        total = int(np.count_nonzero(maps.mask))
+        found = f"{method.name} did not converge in {unconverged:,} of {total:,} voxels, which hold its last iterate."
+        warnings.append(note_if_few(found + where, unconverged, total))
     model = {"Name": method.name, "Description": method.summary, "Parameters": _camel_case(asdict(settings))}
     return {"Model": model, **scan_keys, "Warnings": list(dict.fromkeys(warnings)), "Estimates": maps.estimates}
 

@@ -11,6 +11,7 @@ from bids_sparsefod.io.derivatives.records import read_records
 from bids_sparsefod.io.dwi.responses import write_response
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.tables import write_table
+from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.reports.figures.distributions import distribution
 from bids_sparsefod.reports.pages.page import write_page
 from bids_sparsefod.reports.pages.subject import without_superseded
@@ -38,7 +39,7 @@ _LEADING_COLUMNS: dict[str, dict[str, Any]] = {
 }
 _TRAILING_COLUMNS = {
     "outliers": {"Description": "The columns in which the result is unlike those of the same method and kind of scan"},
-    "warnings": {"Description": "The reasons for the verdict"},
+    "warnings": {"Description": "The reasons for the verdict, and then any notes"},
 }
 
 
@@ -112,6 +113,7 @@ def _write_page(
         rows=rows,
         gaps=gaps,
         warnings=kinds_of_warning(rows),
+        is_note=is_note,
         sections=sections,
         links=links,
         metrics=METRICS,

@@ -10,6 +10,7 @@ import numpy as np
 
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
 from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
 from bids_sparsefod.reports.quality.verdict import Verdict, judge
 
@@ -83,13 +84,14 @@ def _never_run(records: Sequence[Record], expected: Sequence[str]) -> list[Gap]:
 
 
 def kinds_of_warning(rows: Sequence[Row]) -> list[tuple[str, list[Record]]]:
-    """Return the first of each set of warnings that differ only in their numbers, and its scans; the rarest first."""
+    """Return one of each set of warnings that differ only in their numbers, and its scans: rare first, notes last."""
     kinds: dict[str, tuple[str, dict[str, Record]]] = {}
     for row in rows:
         for reason in row.verdict.reasons:
             _, scans = kinds.setdefault(re.sub(r"[\d.,]+", "", reason), (reason, {}))
             scans[row.record.stem] = row.record
-    return sorted(((example, list(scans.values())) for example, scans in kinds.values()), key=lambda kind: len(kind[1]))
+    found = [(example, list(scans.values())) for example, scans in kinds.values()]
+    return sorted(found, key=lambda kind: (is_note(kind[0]), len(kind[1])))
 
 
 def cohorts(rows: Sequence[Row]) -> dict[str, list[Row]]:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bids_sparsefod.io.derivatives.records import Record
-from bids_sparsefod.methods.table import METHODS
+from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+from bids_sparsefod.model.notes import is_note
 
 Level = Literal["pass", "check", "unfinished", "failed"]
 
@@ -26,7 +27,7 @@ SMALL_RESIDUAL = 0.05  # of S0: real tissue departs from the model by a few perc
 
 @dataclass(frozen=True)
 class Verdict:
-    """A judgement on one method's result for one scan, and every warning or error behind it."""
+    """A judgement on one method's result for one scan, and every error, warning and note, in that order."""
 
     level: Level
     reasons: tuple[str, ...] = ()
@@ -42,8 +43,8 @@ def judge(record: Record, metrics: dict[str, float]) -> Verdict:
         return Verdict("failed", (record.error or "No cause was recorded.",))
     if record.status != "finished":
         return Verdict("unfinished", ("The job is still running, or it was killed. If it has ended, run it again.",))
-    reasons = (*record.sidecar.get("Warnings", ()), *_doubts(metrics, record.method))
-    return Verdict("check" if reasons else "pass", reasons)
+    reasons = sorted([*record.sidecar.get("Warnings", ()), *_doubts(metrics, record.method)], key=is_note)
+    return Verdict("pass" if all(map(is_note, reasons)) else "check", tuple(reasons))
 
 
 def worst(levels: list[Level]) -> Level:
@@ -67,9 +68,10 @@ def _doubts(metrics: dict[str, float], method: str) -> list[str]:
             f"No fibre was found in {metrics['share_no_fibre']:.0%} of the mask. Check the mask and response."
         )
     if metrics.get("share_three_or_more", 0) > OVERFITTED:
+        remedy = "check the SNR and the response" if method == DEFAULT_METHOD else f"use --method {DEFAULT_METHOD}"
         doubts.append(
             f"{metrics['share_three_or_more']:.0%} of the mask has three or more peaks, so many are probably noise. "
-            "Leave out the short ones, or use a method that draws on neighbouring voxels."
+            f"Leave out the short ones, or {remedy}."
         )
     if snr is not None and residual > max(POOR_FIT / snr, SMALL_RESIDUAL):
         doubts.append(

@@ -14,9 +14,12 @@ from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.derivatives.sidecars import describe_result
+from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.harmonics import sh_basis
 from bids_sparsefod.model.kspace.samples import Sampling
+from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.reports.draw.figure import Figure, Panel
 from bids_sparsefod.reports.draw.views import choose_views
@@ -26,6 +29,7 @@ from bids_sparsefod.reports.figures.selection import Evidence, draw_piece
 from bids_sparsefod.reports.pages.group import run_group
 from bids_sparsefod.reports.pages.subject import update_subject
 from bids_sparsefod.reports.quality.summary import summarise_maps
+from bids_sparsefod.reports.quality.verdict import judge
 
 MARKUP = "<img src=missing.png onerror=alert(1)><script>document.title='x'</script>\"'&amp;{{7*7}}"
 
@@ -166,6 +170,8 @@ def test_figures_of_an_earlier_result_are_never_shown(tmp_path, change):
     [
         ({}, "No problems found", ""),
         ({"Warnings": ["The table may be mirrored."]}, "Check before use", "The table may be mirrored."),
+        ({"Warnings": [note("One value was negative.")]}, "No problems found", "One value was negative."),
+        ({"Warnings": [note("One value was negative."), "Mirrored."]}, "Check before use", "Mirrored."),
         ({"snr": 5}, "Check before use", "only 5.0"),
         ({"directions": 6}, "Check before use", "only 6 directions"),
         ({"Quality": {"NoFibreShare": 0.97}}, "Check before use", "97% of the mask"),
@@ -180,6 +186,21 @@ def test_the_worst_verdict_and_its_reasons_open_the_page(tmp_path, keys, headlin
     add_record(tmp_path, "01", **keys)
     summary = update_subject(tmp_path, "01").read_text().partition("</section>")[0]
     assert f"<h1>{headline}</h1>" in summary and reason in summary
+
+
+@pytest.mark.parametrize("method", ["sparsefod", "nnls"])
+def test_advice_never_names_the_method_in_use(tmp_path, method):
+    record = add_record(tmp_path, "01", method)
+    (advice,) = judge(record, {"share_three_or_more": 0.8}).reasons
+    assert ("use --method sparsefod" in advice) == (method != "sparsefod")
+
+
+@pytest.mark.parametrize(("unconverged", "level"), [(3, "pass"), (300, "check")])
+def test_only_many_unconverged_voxels_change_the_verdict(tmp_path, unconverged, level):
+    maps = Maps(np.ones((10, 10, 10), bool), np.eye(4), {}, estimates={"VoxelsNotConverged": unconverged})
+    warnings = describe_result({"Warnings": []}, *choose_method("nnls", {}), maps)["Warnings"]
+    verdict = judge(add_record(tmp_path, "01", Warnings=warnings), {})
+    assert verdict.level == level and f"in {unconverged} of 1,000" in verdict.reasons[0]
 
 
 def test_the_close_up_is_where_fibres_cross():
