@@ -3,7 +3,7 @@
 import pytest
 from source_files import PACKAGE, imported_modules
 
-LAYERS = ("cli", "workflows", "interfaces", "reports", "io", "evaluation", "methods", "model", "solvers")
+LAYERS = ("cli", "engine", "workflows", "interfaces", "reports", "io", "evaluation", "methods", "model", "solvers")
 OPEN_TO_ALL = {"errors", "_lazy", "__version__"}
 
 
@@ -25,8 +25,8 @@ def test_imports_point_down(layer):
     assert [(file, parts) for file, parts in ours if not allowed.intersection(parts[1:2])] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS[3:])
-def test_nipype_is_in_the_top_three_layers_only(layer):
+@pytest.mark.parametrize("layer", LAYERS[4:])
+def test_nipype_is_in_the_top_four_layers_only(layer):
     assert [file for file, parts in imports_of(layer) if parts[0] == "nipype"] == []
 
 

@@ -1,1 +1,1 @@
-"""The two commands: parse, build, run, report errors."""
+"""The two commands: flags in, messages out."""

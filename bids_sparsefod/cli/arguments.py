@@ -1,13 +1,12 @@
 """The parser class and the argument types that both commands use."""
 
 import argparse
-import math
-import os
+import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NoReturn
 
-from bids_sparsefod.errors import UsageError
+from bids_sparsefod.errors import UsageError, did_you_mean
+from bids_sparsefod.workflows.plan import values
 
 
 class Parser(argparse.ArgumentParser):
@@ -18,6 +17,18 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**{"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter, **options})
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Name a mistyped flag first, since its values would be taken for other arguments and blamed instead."""
+        known = self._option_string_actions
+        for word in sys.argv[1:] if args is None else args:
+            if word == "--" or (self._subparsers and not word.startswith("-")):  # The rest is not ours to judge.
+                break
+            flag = word.partition("=")[0]
+            if flag.startswith("--") and flag not in known:
+                nearest = did_you_mean(flag, known)
+                raise UsageError(f"unrecognized arguments: {flag}.{nearest} See `{self.prog} --help`.")
+        return super().parse_known_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message.rstrip('.')}. See `{self.prog} --help`.")
@@ -36,31 +47,7 @@ def explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return parse_or_explain
 
 
-def positive_int(text: str) -> int:
-    """Parse a whole number above zero."""
-    if not text.isdecimal() or int(text) == 0:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above zero")
-    return int(text)
-
-
-def non_negative_float(text: str) -> float:
-    """Parse a finite number that is zero or more."""
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not 0 <= value < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number of zero or more")
-    return value
-
-
-def positive_float(text: str) -> float:
-    """Parse a finite number above zero."""
-    if (value := non_negative_float(text)) == 0:
-        raise argparse.ArgumentTypeError("it must be above zero")
-    return value
-
-
-def absolute_path(text: str) -> Path:
-    """Parse a path. Nodes run in folders of their own, so it is made absolute; links are kept, for DataLad."""
-    return Path(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
+absolute_path = values.absolute_path
+non_negative_float = explained(values.non_negative_float)
+positive_float = explained(values.positive_float)
+positive_int = explained(values.positive_int)

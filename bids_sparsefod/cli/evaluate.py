@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bids_sparsefod.cli.arguments import non_negative_float
 from bids_sparsefod.cli.kspace import is_tensor_map, score_tensor_files
-from bids_sparsefod.cli.resources import available_cpus
+from bids_sparsefod.engine.resources import available_cpus
 from bids_sparsefod.errors import UsageError
 
 logger = logging.getLogger(__name__)

@@ -3,9 +3,8 @@
 import argparse
 
 from bids_sparsefod.cli.arguments import absolute_path
-from bids_sparsefod.cli.console import start_logging
-from bids_sparsefod.cli.method_flags import add_method_flags, describe_methods
-from bids_sparsefod.cli.options import add_scan_flags, read_options
+from bids_sparsefod.cli.options import add_flags, describe_methods, options_of
+from bids_sparsefod.engine.process import start_logging
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.methods.table import METHODS
 
@@ -19,24 +18,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bval", type=absolute_path, metavar="BVAL", help="its b-values in s/mm^2")
     parser.add_argument("bvec", type=absolute_path, metavar="BVEC", help="its directions, by default as FSL has them")
     parser.add_argument("output_dir", type=absolute_path, metavar="OUTPUT_DIR", help="where the images go")
-    add_scan_flags(parser, methods)
-    add_method_flags(parser, methods)
+    add_flags(parser, methods, on_dataset=False)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit the scan. Bad input is refused before anything is written."""
     start_logging(arguments.verbose)
-    options = read_options(arguments, None)
+    options = options_of(arguments, None)
 
-    from bids_sparsefod.cli.checks import check_job
-    from bids_sparsefod.cli.execution import Execution
-    from bids_sparsefod.cli.running import run_jobs
     from bids_sparsefod.cli.summary import summarise
+    from bids_sparsefod.engine.plugins import choose_plugin
+    from bids_sparsefod.engine.scheduler import run_jobs
     from bids_sparsefod.io.bids.discovery import loose_scan
     from bids_sparsefod.io.derivatives.destinations import Destination
     from bids_sparsefod.io.derivatives.output_tree import check_writable
     from bids_sparsefod.io.derivatives.records import read_records
-    from bids_sparsefod.workflows.job import Job
+    from bids_sparsefod.workflows.plan.checks import check_job
+    from bids_sparsefod.workflows.plan.job import ImageJob, methods_to_run
 
     output_dir = options.output_dir
     files = loose_scan(arguments.dwi, arguments.bval, arguments.bvec)
@@ -46,8 +44,11 @@ def run(arguments: argparse.Namespace) -> int:
             f"Choose another folder, such as {output_dir / 'sparsefod'}."
         )
     check_writable(output_dir, "output folder")
-    execution = Execution.from_arguments(arguments)
-    job, refusals = check_job(Job(files, Destination(output_dir, files.name), tuple(options.methods), options))
+    plugin = choose_plugin(options)
+    place = Destination(output_dir, files.name)
+    job, refusals = check_job(
+        ImageJob(files=files, destination=place, methods=methods_to_run(options), options=options)
+    )
     if refusals:
         raise next(iter(refusals.values()))
     for record in read_records(output_dir, job.destination.subject):
@@ -56,4 +57,4 @@ def run(arguments: argparse.Namespace) -> int:
                 f"{output_dir} holds results of {record.source}, which have the names that {job.source} would get. "
                 "Choose another folder, or replace them with --force."
             )
-    return summarise(run_jobs([job], execution), options)
+    return summarise(run_jobs([job], plugin), options)

@@ -3,10 +3,10 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from bids_sparsefod.cli.console import counted
-from bids_sparsefod.cli.ledger import Outcome
+from bids_sparsefod.engine.outcomes import Outcome
+from bids_sparsefod.engine.process import counted
 from bids_sparsefod.errors import SparseFODError
-from bids_sparsefod.workflows.job import Options
+from bids_sparsefod.workflows.plan.options import Options
 
 # A scan counts under the first of these that one of its methods has.
 _WORDS = {"failed": "failed", "submitted": "submitted", "finished": "finished", "skipped": "skipped (already finished)"}
@@ -47,7 +47,7 @@ def _failures(outcomes: Sequence[Outcome], *, with_causes: bool) -> list[str]:
 
 def _reports(outcomes: Sequence[Outcome], options: Options) -> list[str]:
     subjects = sorted({each.job.destination.subject for each in outcomes if each.status in ("finished", "skipped")})
-    if not options.report:
+    if options.no_report:
         return []
     if len(subjects) > _MOST_REPORTS:
         return [f"Reports: {options.output_dir / 'sub-*.html'}"]

@@ -8,7 +8,7 @@ from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isde
 from threadpoolctl import threadpool_limits
 
 from bids_sparsefod import __version__
-from bids_sparsefod.errors import CannotWriteError, SparseFODError
+from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
 from bids_sparsefod.interfaces.progress import Progress
 from bids_sparsefod.io.files import store
 from bids_sparsefod.methods.base import Family, Method
@@ -16,13 +16,6 @@ from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 logger = logging.getLogger(__name__)
-
-
-def naming(error: SparseFODError, source: Path | str | None) -> SparseFODError:
-    """Return ``error`` with the scan's file in front, unless it names a file of that scan already."""
-    if source is None or Path(source).name.split(".")[0] + "." in str(error):
-        return error
-    return type(error)(f"{source}: {error}")
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
@@ -43,18 +36,24 @@ class MethodInputSpec(StepInputSpec):
 class Step(SimpleInterface):
     """Base of our interfaces. A subclass implements :meth:`_run_step`."""
 
+    error: BaseException | None = None  # What the last run raised. Nipype keeps only the text of its traceback.
+
     def _run_step(self) -> dict[str, Any]:
         """Load, call, save, and return the outputs by name."""
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
-        self.folder = Path(runtime.cwd)
+        self.folder, self.error = Path(runtime.cwd), None
         try:
             # All parallelism is Compute's, so BLAS threads would only exceed the user's limit.
             with threadpool_limits(1):
                 self._results.update(self._run_step())
         except SparseFODError as error:
-            raise naming(error, self.optional("source")) from None
+            self.error = naming(error, self.optional("source"))
+            raise self.error from None
+        except BaseException as error:
+            self.error = error
+            raise
         return runtime
 
     @property
@@ -91,4 +90,6 @@ class Step(SimpleInterface):
 class Sink(Step):
     """A step that writes outside the work folder. Nipype cannot tell if those files still stand, so it always runs."""
 
-    _always_run = True
+    @property
+    def always_run(self) -> bool:
+        return True

@@ -119,7 +119,7 @@ class WriteResponse(_Writer):
 
 
 class _FinishRecordInputSpec(StepInputSpec):
-    output_dir = Directory(exists=True, mandatory=True)
+    output_dir = Directory(mandatory=True)
     record = traits.Instance(Record, mandatory=True, desc="the run, with those earlier outputs that still hold")
     sidecar_file = File(exists=True, mandatory=True)
     derivative_files = traits.List(File(exists=True))

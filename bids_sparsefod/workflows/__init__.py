@@ -4,7 +4,7 @@ import bids_sparsefod.interfaces  # noqa: F401  (keeps Nipype off the network, s
 from bids_sparsefod._lazy import lazy_getattr
 
 _MODULES = {
-    "Budget": "base",
+    "Budget": "plan.budget",
     "init_sparsefod_wf": "sparsefod",
     "init_preparation_wf": "preparation",
     "init_fibres_wf": "fibres",

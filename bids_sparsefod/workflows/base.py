@@ -1,55 +1,68 @@
 """The parts that every builder uses."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import contextlib
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.utility import IdentityInterface
 from nipype.pipeline.engine import Node
 
-_INTERPRETER_GB = 0.4  # Python with Nipype, NumPy, SciPy and numba loaded
-_FLOAT32_GB = 4 / 2**30
+from bids_sparsefod import errors
+from bids_sparsefod.errors import SparseFODError, explain
+from bids_sparsefod.io.files.atomic import write_json
+from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.workflows.plan.budget import DEFAULT_BUDGET as DEFAULT_BUDGET
+from bids_sparsefod.workflows.plan.budget import INTERPRETER_GB
+from bids_sparsefod.workflows.plan.budget import Budget as Budget
+
+_FAILURE_FILE = "failure.json"
 
 
-@dataclass(frozen=True)
-class Budget:
-    """What the nodes of one scan may use, and the scan's size, from which they estimate their memory.
+class StepNode(Node):
+    """The node of one of our interfaces, which keeps the cause of a failure as an error object.
 
     Attributes
     ----------
-    threads : int
-        Threads of each node that can use several.
-    n_voxels : int
-        How many voxels the mask is expected to hold.
+    on_failure : callable, optional
+        Called with that error in the process that ran the node, whatever the plugin.
     """
 
-    threads: int = 1
-    n_voxels: int = 200_000
-    n_volumes: int = 64
+    on_failure: Callable[[SparseFODError], Any] | None = None
+    failure: SparseFODError | None = None
 
-    def mem_gb(self, *, signals: float = 0, floats_per_voxel: float = 0) -> float:
-        """Return the memory of a node that holds ``signals`` float32 copies of the masked scan, and more per voxel."""
-        floats = self.n_voxels * (signals * self.n_volumes + floats_per_voxel)
-        return round(_INTERPRETER_GB + floats * _FLOAT32_GB, 2)
+    def run(self, updatehash: bool = False) -> Any:
+        try:
+            return super().run(updatehash)
+        except Exception as error:
+            if isinstance(self.interface.error, KeyboardInterrupt):  # Nipype takes it for a failure.
+                raise
+            self.failure = explain(self.interface.error or error)
+            with contextlib.suppress(SparseFODError):  # The disk may be full.
+                write_json({"kind": type(self.failure).__name__, "message": str(self.failure)}, self._failure_file)
+            if self.on_failure:
+                self.on_failure(self.failure)
+            raise
+
+    def find_failure(self) -> SparseFODError | None:
+        """Return why the node failed, in this process or in another. A process that was killed leaves no cause."""
+        with contextlib.suppress(SparseFODError):
+            if self.failure is None:
+                stored = read_json(self._failure_file)
+                return getattr(errors, stored["kind"])(stored["message"])
+        return self.failure
 
     @property
-    def fit_gb(self) -> float:
-        """The memory of a fibre method's fit, which is also the most that a scan's graph needs at one time."""
-        return self.mem_gb(signals=2, floats_per_voxel=300)
-
-
-DEFAULT_BUDGET = Budget()
-
-
-class _Node(Node):
-    """A node that finds its cache under a path with brackets too, which Nipype takes for a pattern."""
+    def _failure_file(self) -> Path:
+        return Path(self.output_dir(), _FAILURE_FILE)
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
-        folder = Path(self.output_dir())
+        """Find the cache under a path with brackets too, which Nipype takes for a pattern."""
+        folder, found = Path(self.output_dir()), super().is_cached(rm_outdated)
         if "[" not in str(folder) or not (folder / f"result_{self.name}.pklz").exists():
-            return super().is_cached(rm_outdated)
-        current = (folder / f"_0x{self._get_hashval()[1]}.json").exists()
+            return found
+        digest = self.inputs.get_hashval(self.config["execution"]["hash_method"])[1]
+        current = (folder / f"_0x{digest}.json").exists()
         return current, current
 
 
@@ -58,10 +71,13 @@ def identity_node(name: str, fields: Sequence[str]) -> Node:
     return Node(IdentityInterface(fields=list(fields), mandatory_inputs=False), name=name)
 
 
-def step_node(interface: Any, name: str, *, threads: int = 1, mem_gb: float = _INTERPRETER_GB) -> Node:
+def step_node(interface: Any, name: str, *, threads: int = 1, mem_gb: float = INTERPRETER_GB) -> Node:
     """Return the node of one of our interfaces, with its threads and memory declared to the scheduler."""
     interface.inputs.num_threads = threads
-    return _Node(interface, name=name, n_procs=threads, mem_gb=mem_gb)
+    node = StepNode(interface, name=name, n_procs=threads, mem_gb=mem_gb)
+    # Otherwise a node's cache would depend on which other methods run, and on what is connected downstream.
+    node.config = {"execution": {"remove_unnecessary_outputs": False}}
+    return node
 
 
 def same(*fields: str) -> list[tuple[str, str]]:

@@ -1,19 +1,24 @@
 """The app's graph for one scan: prepare it once, then for each method fit, write, score, export and report."""
 
+import shutil
+import subprocess
 from collections.abc import Sequence
 from dataclasses import asdict
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from nipype.pipeline.engine import Node, Workflow
 
 from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
 from bids_sparsefod.interfaces.report import SubjectReport
-from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
+from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, records_folder
+from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.workflows.base import across, identity_node, into, out_of, same, step_node
+from bids_sparsefod.workflows.base import StepNode, across, identity_node, into, out_of, same, step_node
 from bids_sparsefod.workflows.fibres import init_fibres_wf
-from bids_sparsefod.workflows.job import Job, Options
+from bids_sparsefod.workflows.plan.job import ImageJob, Job, KSpaceJob
+from bids_sparsefod.workflows.plan.ledger import ScanPlan, blank_record, record_failure
+from bids_sparsefod.workflows.plan.options import Options
 from bids_sparsefod.workflows.preparation import init_preparation_wf
 from bids_sparsefod.workflows.report import init_report_wf
 
@@ -24,18 +29,28 @@ _ONLY_FOR_REPORT = {"fibres": (), "signal": ("recovered_file",), "tensor": ("sam
 _KSPACE = ("source", "kspace_file", "mask_file", "input_digest")
 
 
-def init_scan_wf(job: Job, records: Sequence[Record], input_digest: str) -> Workflow:
-    """Return the graph that ends by finishing ``records``, one for each method. Its inputs are all set."""
+def init_scan_wf(plan: ScanPlan) -> Workflow:
+    """Return the graph that ends by finishing a plan's pending records. Its inputs are all set.
+
+    A step that fails marks the records that depend on it as failed.
+    """
+    job = plan.job
+    inputnode = identity_node("inputnode", ["input_digest"])
+    inputnode.inputs.input_digest = plan.input_digest
     workflow = Workflow(name=job.name)
-    methods = [_init_method_wf(job, record) for record in records]
-    if isinstance(job.scan, Path):
-        for method in methods:
-            _set_inputs(method, job, source=str(job.scan), kspace_file=str(job.scan), input_digest=input_digest)
-        workflow.add_nodes(methods)
-        return workflow
-    preparation = init_preparation_wf(response=job.options.response, budget=job.budget, **_reading(job.options))
-    _set_inputs(preparation, job, scan_files=job.scan, input_digest=input_digest)
-    workflow.connect([(preparation, method, across(*_PREPARED)) for method in methods])
+    methods = {record.method: _init_method_wf(job, record) for record in plan.pending}
+    for name, method in methods.items():
+        _record_failures(method, job, [name])
+    if isinstance(job, ImageJob):
+        preparation = init_preparation_wf(response=job.options.response, budget=job.budget, **_reading(job.options))
+        _set_inputs(preparation, job, scan_files=job.files)
+        _record_failures(preparation, job, list(methods))
+        workflow.connect([(inputnode, preparation, into("input_digest"))])
+        workflow.connect([(preparation, method, across(*_PREPARED)) for method in methods.values()])
+    else:
+        for method in methods.values():
+            _set_inputs(method, job, source=str(job.source), kspace_file=str(job.source))
+            workflow.connect([(inputnode, method, into("input_digest"))])
     return workflow
 
 
@@ -44,13 +59,32 @@ def method_wf_name(method: str) -> str:
     return f"{method}_wf"
 
 
+def write_graph(job: Job) -> None:
+    """Write a scan's whole graph in Graphviz's language, and as a picture if Graphviz is there."""
+    workflow = init_scan_wf(ScanPlan(job, "", tuple(blank_record(job, method) for method in job.methods), ()))
+    kind = "_kspace" if isinstance(job, KSpaceJob) else ""
+    path = records_folder(job.options.output_dir, job.destination.subject) / f"{job.destination.stem}{kind}_graph.dot"
+    with atomic_path(path) as temporary:
+        workflow.write_hierarchical_dotfile(str(temporary), colored=True)
+    if dot := shutil.which("dot"):
+        with atomic_path(path.with_suffix(".svg")) as temporary:
+            subprocess.run([dot, "-Tsvg", "-o", temporary, path], check=False)
+
+
+def _record_failures(workflow: Workflow, job: Job, methods: list[str]) -> None:
+    on_failure = partial(record_failure, job, methods)
+    for node in map(workflow.get_node, workflow.list_node_names()):
+        if isinstance(node, StepNode):
+            node.on_failure = on_failure
+
+
 def _reading(options: Options) -> dict[str, Any]:
     return {"mask": "auto" if options.mask_file else options.mask, "gradients": asdict(options.gradients)}
 
 
 def _set_inputs(workflow: Workflow, job: Job, **values: Any) -> None:
     if job.options.mask_file:
-        values["mask_file"] = job.options.mask_file
+        values["mask_file"] = str(job.options.mask_file)
     workflow.get_node("inputnode").inputs.trait_set(**values)
 
 
@@ -62,12 +96,12 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
     place = {"destination": job.destination} | ({"bids_dir": str(options.bids_dir)} if options.bids_dir else {})
     finish = step_node(FinishRecord(output_dir=str(options.output_dir), record=record), "record")
     page = step_node(SubjectReport(output_dir=str(options.output_dir), subject=record.subject), "subject_report")
-    page.inputs.page = options.report
+    page.inputs.page = not options.no_report
     if record.method == RESPONSE_ONLY:
         writer = step_node(WriteResponse(**place), "ds_response")
         workflow.connect([(inputnode, writer, same("scan_file"))])
     else:
-        interface = WriteDerivatives(method=record.method, settings=options.methods[record.method], **place)
+        interface = WriteDerivatives(method=record.method, settings=options.settings[record.method], **place)
         # A recovered scan can be as large as anything that the fit holds.
         recovers = METHODS[record.method].family == "signal"
         mem_gb = job.budget.fit_gb if recovers else job.budget.mem_gb(floats_per_voxel=150)
@@ -75,7 +109,7 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
         fit = _connect_fit(workflow, job, record.method, inputnode, writer)
         _connect_extras(workflow, job, record.method, inputnode, fit, writer, finish)
     workflow.connect([
-        (inputnode, writer, same("source", *(() if isinstance(job.scan, Path) else _DESCRIBING))),
+        (inputnode, writer, same("source", *(() if isinstance(job, KSpaceJob) else _DESCRIBING))),
         (writer, finish, [("sidecar_file", "sidecar_file"), ("out_files", "derivative_files")]),
         (finish, page, [("record_file", "after")]),
     ])  # fmt: skip
@@ -85,7 +119,7 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
 def _connect_fit(workflow: Workflow, job: Job, method: str, inputnode: Node, writer: Node) -> Workflow:
     """Add the builder of the method's family. Those of the other families are not even imported."""
     options = job.options
-    common: dict[str, Any] = {"method": method, "settings": options.methods[method], "budget": job.budget}
+    common: dict[str, Any] = {"method": method, "settings": options.settings[method], "budget": job.budget}
     match METHODS[method].family:
         case "fibres":
             fit = init_fibres_wf(**common)
@@ -93,8 +127,8 @@ def _connect_fit(workflow: Workflow, job: Job, method: str, inputnode: Node, wri
         case "signal":
             from bids_sparsefod.workflows.signal import init_signal_wf
 
-            fit = init_signal_wf(resample_to=options.resample_to, **common)
-            fit.inputs.inputnode.bvec_fix = options.gradients.bvec_fix
+            fit = init_signal_wf(resample_to=options.target, **common)
+            fit.inputs.inputnode.bvec_fix = options.bvec_fix
             inputs, outputs = into(*_CALIBRATED, "bvec_convention"), out_of("maps_file", "recovered_file")
         case "tensor":
             from bids_sparsefod.workflows.tensor import init_tensor_wf
@@ -136,16 +170,16 @@ def _init_extras(job: Job, method: str) -> dict[str, tuple[Workflow, Sequence[st
 
         extras["evaluation"] = init_evaluation_wf(**common), ["source"]
         extras["evaluation"][0].inputs.inputnode.reference_file = job.reference
-    if options.undersample and not isinstance(job.scan, Path):
+    if options.undersample and isinstance(job, ImageJob):
         from bids_sparsefod.workflows.undersampling import init_undersampling_wf
 
-        refits = init_undersampling_wf(settings=options.methods[method], counts=options.undersample, **common)
+        refits = init_undersampling_wf(settings=options.settings[method], counts=options.undersample, **common)
         extras["undersampling"] = refits, _CALIBRATED
-    if options.exports:
+    if options.export:
         from bids_sparsefod.workflows.exports import init_exports_wf
 
-        extras["export"] = init_exports_wf(formats=options.exports, **common), ["source"]
-    if options.report:
+        extras["export"] = init_exports_wf(formats=options.export, **common), ["source"]
+    if not options.no_report:
         report = init_report_wf(output_dir=str(options.output_dir), **common)
         extras["report"] = report, (*_CALIBRATED, "b0_file")
     return extras

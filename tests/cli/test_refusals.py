@@ -29,7 +29,8 @@ def message(capsys):
     ("flags", "code", "words"),
     [
         (["--method", "csd"], 64, "invalid choice: 'csd'"),
-        (["--nproc", "2"], 64, "unrecognized arguments"),
+        (["--nproc", "2"], 64, "--nproc. Did you mean --nprocs?"),
+        (["--participant-lable=01"], 64, "Did you mean --participant-label?"),
         (["--nprocs", "0"], 64, "above zero"),
         (["--b0-threshold", "nan"], 64, "finite"),
         (["--ridge", "1"], 64, "--ridge is a setting of sdbf"),

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.errors import BadDataError, MissingInputError, NotBIDSError, NothingSelectedError
+from bids_sparsefod.io.bids.names import bare_labels
 from bids_sparsefod.io.files.text import read_json, require_folder
 
 DESCRIPTION = "dataset_description.json"
@@ -62,7 +63,7 @@ def _pipelines(description: dict[str, Any]) -> list[str]:
 
 def select_subjects(root: Path, participants: Sequence[str] = ()) -> list[str]:
     """Return the labels, without "sub-", of the participants, who have to exist; or else of every subject."""
-    wanted = sorted({label.removeprefix("sub-").rstrip("/") for label in participants})
+    wanted = bare_labels(participants, "sub")
     if unknown := [label for label in wanted if os.sep in label or not (root / f"sub-{label}").is_dir()]:
         raise NothingSelectedError(
             f"{root} has no participant {list_some(unknown)}. "

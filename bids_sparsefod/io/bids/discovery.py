@@ -13,7 +13,7 @@ from bids_sparsefod.io.bids.dataset import Dataset, list_some, open_dataset, sel
 from bids_sparsefod.io.bids.index import SubjectIndex, dwi_folders, read_filters
 from bids_sparsefod.io.bids.inheritance import Found, describe, group_parts, scan_entities
 from bids_sparsefod.io.bids.lookalikes import passed_over_scans
-from bids_sparsefod.io.bids.names import Listings, Name, join_entities
+from bids_sparsefod.io.bids.names import Listings, Name, bare_labels, join_entities
 from bids_sparsefod.io.dwi.scan_files import ScanFiles, Series
 from bids_sparsefod.io.files.text import absolute, require_folder
 
@@ -46,7 +46,7 @@ def find_scans(
     search = _Search(
         dataset,
         filters=read_filters(filter_file) if filter_file else {},
-        sessions={label.removeprefix("ses-") for label in sessions},
+        sessions=set(bare_labels(sessions, "ses")),
         database_dir=Path(database_dir).absolute() if database_dir else None,
         derivatives=[require_folder(folder) for folder in derivatives],
         validate=validate,

@@ -34,6 +34,11 @@ def _value(key: str, value: str) -> str:
     return value.lstrip("0") if key in _INDEX_ENTITIES else value
 
 
+def bare_labels(labels: Iterable[str], key: str) -> list[str]:
+    """Return labels as typed, such as "sub-01/" for the ``key`` "sub", sorted and without the key or a slash."""
+    return sorted({label.removeprefix(f"{key}-").rstrip("/") for label in labels})
+
+
 def join_entities(entities: dict[str, str]) -> str:
     return "_".join(f"{key}-{value}" if value else key for key, value in entities.items())
 

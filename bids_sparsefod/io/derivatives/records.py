@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.files.atomic import write_json
 
 RESPONSE_ONLY = "response"  # stands for the method in a run that stops after the response
@@ -71,6 +72,14 @@ def write_record(record: Record, output_dir: Path) -> Path:
     path = record.path(output_dir)
     write_json({"version": _FORMAT_VERSION, **asdict(record)}, path)
     return path
+
+
+def start_record(record: Record, destination: Destination, output_dir: Path) -> Path:
+    """Mark a run as started, after clearing up behind one that was killed. The earlier files stay listed."""
+    earlier = read_record(record.path(output_dir))
+    if earlier and earlier.status == "started":
+        destination.remove_partial_files(record.method)
+    return write_record(replace(record, outputs=earlier.outputs if earlier else {}), output_dir)
 
 
 def finish_record(record: Record, written: Iterable[Path], output_dir: Path) -> Path:

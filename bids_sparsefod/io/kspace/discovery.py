@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from bids_sparsefod.io.bids.names import bare_labels
+
 EXTENSIONS = (".h5", ".mrd")
 _FOLDERS = ("sub-*/dwi", "sub-*/ses-*/dwi")
 
@@ -17,10 +19,10 @@ def find_kspace_files(
         path
         for path in found
         if not path.name.startswith(".")
-        and _selected(path.relative_to(root).parts[0], "sub-", participants)
-        and _selected(path.relative_to(root).parts[1], "ses-", sessions)
+        and _selected(path.relative_to(root).parts[0], "sub", participants)
+        and _selected(path.relative_to(root).parts[1], "ses", sessions)
     )
 
 
-def _selected(folder: str, prefix: str, labels: Sequence[str]) -> bool:
-    return not labels or folder in {prefix + label.removeprefix(prefix) for label in labels}
+def _selected(folder: str, key: str, labels: Sequence[str]) -> bool:
+    return not labels or folder in {f"{key}-{label}" for label in bare_labels(labels, key)}

@@ -1,11 +1,13 @@
 """``sub-X.html``, put together from all that is on disk: this run's results, earlier runs' and other jobs'."""
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bids_sparsefod.errors import CannotWriteError
 from bids_sparsefod.io.derivatives.records import Record, read_records, records_folder
 from bids_sparsefod.io.files.locking import exclusive
 from bids_sparsefod.methods.table import METHODS
@@ -153,3 +155,18 @@ def _show(value: Any) -> str:
         case dict():
             return ", ".join(f"{name} {text}" for name, text in _flatten(value))
     return str(value)
+
+
+def refresh_subject(output_dir: Path, subject: str) -> None:
+    """Bring a page up to date after a failure or a skipped scan, if it can be written."""
+    with contextlib.suppress(CannotWriteError, OSError):
+        if _page_is_behind(output_dir, subject):
+            update_subject(output_dir, subject)
+
+
+def _page_is_behind(output_dir: Path, subject: str) -> bool:
+    """Whether a subject's page is older than a record, or is missing although there are results to show."""
+    page, records = output_dir / f"sub-{subject}.html", read_records(output_dir, subject)
+    if not page.exists():
+        return any(record.status == "finished" for record in records)
+    return any(record.path(output_dir).stat().st_mtime_ns >= page.stat().st_mtime_ns for record in records)

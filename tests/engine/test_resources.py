@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info
 
-from bids_sparsefod.cli.resources import Resources, available_cpus, available_memory_mb
+from bids_sparsefod.engine.resources import available_cpus, available_memory_mb
+from bids_sparsefod.workflows.plan.budget import Resources
 
 MB = 2**20
 MACHINES = {

@@ -1,21 +1,20 @@
 """What is refused about a scan before any heavy work, and how large the scan is."""
 
+import logging
 import math
 from dataclasses import replace
-from pathlib import Path
 
-from bids_sparsefod.cli.console import logger
-from bids_sparsefod.cli.failures import explain
-from bids_sparsefod.errors import SparseFODError
-from bids_sparsefod.interfaces.base import naming
+from bids_sparsefod.errors import SparseFODError, explain, naming
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY
 from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.files.nifti_reader import Grid
 from bids_sparsefod.io.files.nifti_writer import load_peaks
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.workflows.base import Budget
-from bids_sparsefod.workflows.job import Job
+from bids_sparsefod.workflows.plan.budget import Budget
+from bids_sparsefod.workflows.plan.job import ImageJob, Job
+
+logger = logging.getLogger(__name__)
 
 Refusals = dict[str, SparseFODError]  # by the method's name
 
@@ -23,9 +22,9 @@ Refusals = dict[str, SparseFODError]  # by the method's name
 def check_job(job: Job) -> tuple[Job, Refusals]:
     """Return the job with its size and only the methods that can run on it, and why the others cannot."""
     try:
-        if isinstance(job.scan, Path):
+        if not isinstance(job, ImageJob):
             return replace(job, budget=_check_kspace(job)), {}
-        checked = check_scan(job.scan, job.options.gradients, job.options.mask)
+        checked = check_scan(job.files, job.options.gradients, str(job.options.mask))
         if job.reference and RESPONSE_ONLY not in job.methods:
             load_peaks(job.reference, checked.grid)
     except Exception as error:  # However strange a file is, it must not stop the other scans.
@@ -60,7 +59,7 @@ def _check_method(job: Job, checked: CheckedScan, method: str) -> None:
         from bids_sparsefod.model.signal.resampling import check_shells
 
         check_shells(checked.acquisition)
-        target_directions(options.resample_to, checked.grid.affine, checked.convention)
+        target_directions(options.target, checked.grid.affine, checked.convention)
     if options.undersample:
         from bids_sparsefod.evaluation.undersampling import check_counts
 

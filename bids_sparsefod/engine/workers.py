@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
-from bids_sparsefod.cli.console import start_logging, stopping_on_signals
+from bids_sparsefod.engine.process import start_logging, stopping_on_signals
 
 
 @contextmanager

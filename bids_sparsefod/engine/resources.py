@@ -1,9 +1,8 @@
-"""The CPUs and memory that this process may really use, and how scans share them."""
+"""The CPUs and memory that this process may really use."""
 
 import math
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 _MB = 2**20
@@ -66,26 +65,3 @@ def _numbers(path: Path) -> list[int]:
 
 def _positive(text: str) -> list[int]:
     return [int(word) for word in text.split() if word.isdecimal() and int(word) > 0]
-
-
-@dataclass(frozen=True)
-class Resources:
-    """The limits of a run: CPUs and memory in all, and optionally the threads of one scan."""
-
-    cpus: int
-    memory_gb: float
-    scan_threads: int | None = None
-
-    @classmethod
-    def choose(cls, nprocs: int | None, omp_nthreads: int | None, mem_mb: int | None) -> "Resources":
-        """Return the limits that the flags give, and the machine's where they are silent."""
-        return cls(nprocs or available_cpus(), (mem_mb or available_memory_mb()) / 1024, omp_nthreads)
-
-    def share(self, n_scans: int, scan_gb: float) -> tuple[int, int]:
-        """Return how many scans run at once, and the threads of each.
-
-        Scans side by side use CPUs better than threads do, so threads only take up what is left.
-        """
-        threads = min(self.scan_threads or 1, self.cpus)
-        workers = max(1, min(n_scans, self.cpus // threads, int(self.memory_gb / scan_gb)))
-        return workers, threads if self.scan_threads else self.cpus // workers

@@ -7,11 +7,9 @@ import re
 import shlex
 import shutil
 import subprocess
-import traceback
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +17,17 @@ from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
 from nipype.pipeline.plugins.base import GraphPluginBase
 
-from bids_sparsefod.cli.console import logger, raise_if_stopped
-from bids_sparsefod.cli.resources import Resources
-from bids_sparsefod.cli.workers import worker_pool
-from bids_sparsefod.errors import MissingInputError, UsageError
+from bids_sparsefod.engine.nipype_internals import WatchfulMultiProcPlugin
+from bids_sparsefod.engine.process import logger, raise_if_stopped
+from bids_sparsefod.engine.resources import available_cpus, available_memory_mb
+from bids_sparsefod.engine.workers import worker_pool
+from bids_sparsefod.errors import MissingInputError, SparseFODError, UsageError
+from bids_sparsefod.io.derivatives.output_tree import check_writable
+from bids_sparsefod.workflows.base import StepNode
+from bids_sparsefod.workflows.plan.budget import Resources
+from bids_sparsefod.workflows.plan.options import Options
+
+Failures = dict[str, SparseFODError]  # by the full names of the nodes
 
 _LOCAL = ("Linear", "MultiProc")
 _ARGUMENT_KINDS: dict[str, Any] = {"n_procs": int, "memory_gb": int | float, "sbatch_args": str}
@@ -32,10 +37,12 @@ _COMPILER_MB = 600  # What a job needs beside its estimate if it is the first to
 
 @dataclass(frozen=True)
 class Plugin:
-    """The name of a Nipype plugin, and its ``plugin_args``."""
+    """How graphs are run: a Nipype plugin's name and ``plugin_args``, this machine's limits, and the workers' log."""
 
-    name: str = "Linear"
-    arguments: dict[str, Any] = field(default_factory=dict)
+    name: str
+    arguments: dict[str, Any]
+    resources: Resources
+    verbosity: int
 
     @property
     def local(self) -> bool:
@@ -47,13 +54,23 @@ class Plugin:
         """Whether the plugin returns before the nodes have run."""
         return issubclass(getattr(plugins, f"{self.name}Plugin"), GraphPluginBase)
 
-    def cpus(self, resources: Resources) -> int:
-        """Return the CPUs that the plugin may use on this machine; its file can only lower the limit."""
-        return min(resources.cpus, self.arguments.get("n_procs", resources.cpus))
+
+def choose_plugin(options: Options) -> Plugin:
+    """Return the way to run that the flags ask for, and refuse a work folder or a plugin that cannot be used."""
+    if options.work_dir:
+        check_writable(options.work_dir, "work folder")
+    name, arguments = _read_plugin(options.use_plugin) if options.use_plugin else ("Linear", {})
+    cpus = options.nprocs or available_cpus()
+    cpus = min(cpus, arguments.get("n_procs", cpus))  # A plugin's file can only lower the limit.
+    resources = Resources(cpus, (options.mem_mb or available_memory_mb()) / 1024, options.omp_nthreads)
+    plugin = Plugin(name, arguments, resources, options.verbose)
+    if options.use_plugin and not plugin.local:
+        _check_cluster(plugin, options.use_plugin, options.work_dir)
+    return plugin
 
 
-def read_plugin(path: Path, work_dir: Path | None) -> Plugin:
-    """Read a YAML or JSON file with the keys ``plugin`` and ``plugin_args``, and check that the plugin can run."""
+def _read_plugin(path: Path) -> tuple[str, dict[str, Any]]:
+    """Read a YAML or JSON file with the keys ``plugin`` and ``plugin_args``."""
     import yaml
 
     try:
@@ -64,7 +81,7 @@ def read_plugin(path: Path, work_dir: Path | None) -> Plugin:
         content = None
     match content:
         case {"plugin": str(name), **rest} if isinstance(arguments := rest.get("plugin_args") or {}, dict):
-            plugin = Plugin(name, arguments)
+            pass
         case _:
             raise UsageError(f"{path} is not a plugin file. Write YAML with `plugin: NAME` and `plugin_args: {{...}}`.")
     if not hasattr(plugins, f"{name}Plugin"):
@@ -74,9 +91,7 @@ def read_plugin(path: Path, work_dir: Path | None) -> Plugin:
             raise UsageError(
                 f"{path} has {key}: {arguments[key]!r}. Give {'text' if kinds is str else 'a number above 0'}."
             )
-    if not plugin.local:
-        _check_cluster(plugin, path, work_dir)
-    return plugin
+    return name, arguments
 
 
 def _check_cluster(plugin: Plugin, path: Path, work_dir: Path | None) -> None:
@@ -95,46 +110,33 @@ def _check_cluster(plugin: Plugin, path: Path, work_dir: Path | None) -> None:
         raise UsageError(f"Slurm refuses the jobs of {path} ({' '.join(answer.stderr.split())}). Check sbatch_args.")
 
 
-class _WatchfulMultiProcPlugin(plugins.MultiProcPlugin):
-    """MultiProc that fails the nodes of a killed worker. Nipype's own waits for their results for ever."""
-
-    def _async_callback(self, future: Future) -> None:
-        """Do nothing: results are taken from the futures, where a killed worker shows."""
-
-    def _get_result(self, taskid: int) -> Any:
-        future = self._task_obj[taskid]
-        if not future.done():
-            return None
-        error = future.exception()
-        return {"result": None, "traceback": traceback.format_exception(error)} if error else future.result()
-
-
-def run_graph(workflow: Workflow, plugin: Plugin, resources: Resources, verbosity: int) -> None:
-    """Run or submit a graph. Like Nipype, raise an exception at the end if a node failed."""
+def run_graph(workflow: Workflow, plugin: Plugin, failures: Failures) -> None:
+    """Run or submit a graph, and add to ``failures``. Like Nipype, raise an exception at the end if a node failed."""
     workflow.config["execution"]["poll_sleep_duration"] = _LOCAL_POLL_SECONDS if plugin.local else _CLUSTER_POLL_SECONDS
     if plugin.name.startswith("SLURM"):
         _request_slurm_resources(workflow, plugin)
-    with _runner(plugin, resources, verbosity) as runner:
+    with _runner(plugin, failures) as runner:
         workflow.run(runner)
 
 
 @contextmanager
-def _runner(plugin: Plugin, resources: Resources, verbosity: int) -> Iterator[Any]:
+def _runner(plugin: Plugin, failures: Failures) -> Iterator[Any]:
+    def on_status(node: Any, status: str) -> None:
+        raise_if_stopped()
+        logger.debug("%s: %s", node.fullname, status)
+        if status == "exception" and isinstance(node, StepNode) and (failure := node.find_failure()):
+            failures.setdefault(node.fullname, failure)
+
     arguments = {"sbatch_args": "", **plugin.arguments}  # SLURMGraph cannot start with no arguments.
     if not plugin.only_submits:
-        arguments["status_callback"] = _on_status
+        arguments["status_callback"] = on_status
     if plugin.name != "MultiProc":
         yield getattr(plugins, f"{plugin.name}Plugin")(plugin_args=arguments)
         return
-    defaults = {"memory_gb": resources.memory_gb, "raise_insufficient": False}
-    runner = _WatchfulMultiProcPlugin(defaults | arguments | {"n_procs": plugin.cpus(resources)})
-    with worker_pool(runner.processors, verbosity) as runner.pool:
+    defaults = {"memory_gb": plugin.resources.memory_gb, "raise_insufficient": False}
+    runner = WatchfulMultiProcPlugin(defaults | arguments | {"n_procs": plugin.resources.cpus}, failures)
+    with worker_pool(runner.processors, plugin.verbosity) as runner.pool:
         yield runner
-
-
-def _on_status(node: Any, status: str) -> None:
-    raise_if_stopped()
-    logger.debug("%s: %s", node.fullname, status)
 
 
 def _request_slurm_resources(workflow: Workflow, plugin: Plugin) -> None:

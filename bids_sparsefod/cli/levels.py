@@ -1,17 +1,38 @@
-"""The group level: summarise what the participant level has written."""
+"""The app's two analysis levels."""
 
 import argparse
 from pathlib import Path
 
-from bids_sparsefod.cli.console import logger
+from bids_sparsefod.engine.process import logger
 from bids_sparsefod.io.bids.dataset import open_dataset, select_subjects
 from bids_sparsefod.io.bids.index import dwi_folders
-from bids_sparsefod.io.derivatives.output_tree import check_outside_input, check_writable
-from bids_sparsefod.reports.pages.group import run_group
+from bids_sparsefod.io.bids.names import bare_labels
+from bids_sparsefod.io.derivatives.output_tree import check_outside_input, check_writable, describe_dataset
+from bids_sparsefod.workflows.plan.options import Options
+
+
+def run_participant_level(bids_dir: Path, options: Options) -> int:
+    """Find the scans, refuse the bad ones early, run the others, and return the exit code."""
+    from bids_sparsefod.cli.summary import summarise
+    from bids_sparsefod.engine.outcomes import fail, log_outcomes
+    from bids_sparsefod.engine.plugins import choose_plugin
+    from bids_sparsefod.engine.scheduler import run_jobs
+    from bids_sparsefod.workflows.plan.checks import check_job
+    from bids_sparsefod.workflows.plan.selection import check_folders, find_jobs
+
+    check_folders(bids_dir, options)
+    plugin = choose_plugin(options)
+    checked = [check_job(job) for job in find_jobs(bids_dir, options)]
+    describe_dataset(options.output_dir, bids_dir)
+    refused = [fail(job, method, error) for job, refusals in checked for method, error in refusals.items()]
+    log_outcomes(refused)
+    return summarise(refused + run_jobs([job for job, _ in checked if job.methods], plugin), options)
 
 
 def run_group_level(arguments: argparse.Namespace) -> int:
     """Write the group's table, page and response. Subjects that are missing or failed are listed, not errors."""
+    from bids_sparsefod.reports.pages.group import run_group
+
     bids_dir, output_dir = arguments.bids_dir, arguments.output_dir
     open_dataset(bids_dir, validate=not arguments.skip_bids_validation)
     check_outside_input(output_dir, bids_dir, "output folder")
@@ -32,7 +53,7 @@ def _expected_subjects(bids_dir: Path, participants: list[str]) -> list[str]:
     roots = (bids_dir, bids_dir / "sourcedata")
     if not participants:
         return [name for root in roots for name in select_subjects(root) if dwi_folders(root / f"sub-{name}")]
-    labels = {label.removeprefix("sub-").rstrip("/") for label in participants}
-    if not_in_sourcedata := labels - set(select_subjects(roots[1])):
+    labels = bare_labels(participants, "sub")
+    if not_in_sourcedata := set(labels) - set(select_subjects(roots[1])):
         select_subjects(bids_dir, sorted(not_in_sourcedata))
-    return sorted(labels)
+    return labels

@@ -32,11 +32,11 @@ from app_runs import (
     watch_fits,
 )
 
-from bids_sparsefod.cli import ledger
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.derivatives import writing as derivatives
 from bids_sparsefod.io.derivatives.records import read_records
 from bids_sparsefod.io.files.atomic import atomic_path
+from bids_sparsefod.workflows.plan import ledger
 
 FIRST = ("--participant-label", "01")
 

@@ -1,0 +1,1 @@
+"""Running graphs: resources, workers, plugins, locks and failures."""

@@ -1,0 +1,46 @@
+"""The only module that uses Nipype's private names. A test says which of them a new release has dropped."""
+
+import traceback
+from concurrent.futures import Future
+from typing import Any
+
+from nipype.pipeline import plugins
+
+from bids_sparsefod.errors import SparseFODError, explain
+
+
+class WatchfulMultiProcPlugin(plugins.MultiProcPlugin):
+    """MultiProc that fails the nodes of a killed worker, for whose results Nipype's own waits for ever.
+
+    It puts each failed node's error into ``failures``, by the node's full name.
+    """
+
+    def __init__(self, plugin_args: dict[str, Any], failures: dict[str, SparseFODError]) -> None:
+        super().__init__(plugin_args)
+        self.failures = failures
+        self.tasks: list[tuple[str, Future]] = []
+
+    def _submit_job(self, node: Any, updatehash: bool = False) -> int:
+        self.tasks.append((node.fullname, self.pool.submit(_run_node, node, updatehash)))
+        return len(self.tasks) - 1
+
+    def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        name, future = self.tasks[taskid]
+        if not future.done():
+            return None
+        error = future.exception()
+        failure, lines = (explain(error), traceback.format_exception(error)) if error else future.result()
+        if failure:
+            self.failures[name] = failure
+        return {"result": None, "traceback": lines}
+
+    def _clear_task(self, taskid: int) -> None:
+        """Do nothing: a finished task holds no more than its error."""
+
+
+def _run_node(node: Any, updatehash: bool) -> tuple[SparseFODError | None, list[str] | None]:
+    try:
+        node.run(updatehash=updatehash)
+    except Exception as error:
+        return getattr(node, "failure", None) or explain(error), traceback.format_exception(error)
+    return None, None

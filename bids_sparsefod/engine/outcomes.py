@@ -1,0 +1,41 @@
+"""How each method on each scan ended."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from bids_sparsefod.engine.process import logger
+from bids_sparsefod.errors import SparseFODError, naming
+from bids_sparsefod.workflows.plan import ledger
+from bids_sparsefod.workflows.plan.job import Job
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How one method on one scan ended in this run."""
+
+    job: Job
+    method: str
+    status: Literal["finished", "skipped", "submitted", "failed"]
+    error: SparseFODError | None = None
+    warnings: tuple[str, ...] = ()
+
+
+def done(job: Job, method: str, status: Literal["finished", "skipped"]) -> Outcome:
+    """Return the outcome of a finished run. Its warnings come from the record, wherever and whenever its nodes ran."""
+    record = ledger.stored_record(job, method)
+    return Outcome(job, method, status, warnings=tuple(record.sidecar.get("Warnings", ())) if record else ())
+
+
+def fail(job: Job, method: str, error: SparseFODError) -> Outcome:
+    """Record a failure, and return its outcome."""
+    ledger.record_failure(job, [method], error)
+    return Outcome(job, method, "failed", naming(error, job.source))
+
+
+def log_outcomes(outcomes: Sequence[Outcome]) -> None:
+    """Log each scan's warnings and errors once."""
+    for name, warning in dict.fromkeys((each.job.source.name, text) for each in outcomes for text in each.warnings):
+        logger.warning("%s", warning if name in warning else f"{name}: {warning}")
+    for error in dict.fromkeys(str(each.error) for each in outcomes if each.error):
+        logger.error("%s", error)

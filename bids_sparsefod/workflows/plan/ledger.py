@@ -1,0 +1,121 @@
+"""Which of a scan's methods are still to run, going by the records in the output folder."""
+
+import contextlib
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from bids_sparsefod import __version__
+from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
+from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, read_record, write_record
+from bids_sparsefod.io.files.digests import digest_file, digest_values
+from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.reports.pages.subject import refresh_subject
+from bids_sparsefod.workflows.plan.job import ImageJob, Job
+
+
+@dataclass(frozen=True)
+class ScanPlan:
+    """What is left to do for one scan.
+
+    Attributes
+    ----------
+    input_digest : str
+        Stands for the version, and for the content of every file that is read before the fit.
+    pending : tuple of Record
+        For each method that has to run, the record to finish.
+    standing : tuple of str
+        The methods whose results are there already.
+    """
+
+    job: Job
+    input_digest: str
+    pending: tuple[Record, ...]
+    standing: tuple[str, ...]
+
+
+def plan_scan(job: Job) -> ScanPlan:
+    """Compare a job with what the output folder holds. Nothing is written."""
+    digest = _digest_inputs(job)
+    records = {method: _pending_record(job, method, digest) for method in job.methods}
+    standing = tuple(method for method, record in records.items() if record is None)
+    return ScanPlan(job, digest, tuple(filter(None, records.values())), standing)
+
+
+def blank_record(job: Job, method: str) -> Record:
+    """Return the record of a run of which nothing is known yet."""
+    bids_dir, destination = job.options.bids_dir, job.destination
+    source = job.source.relative_to(bids_dir) if bids_dir and job.source.is_relative_to(bids_dir) else job.source
+    return Record(destination.subject, destination.stem, source.as_posix(), method)
+
+
+def stored_record(job: Job, method: str) -> Record | None:
+    """Return what the output folder says of a method on a scan."""
+    return read_record(blank_record(job, method).path(job.options.output_dir))
+
+
+def record_failure(job: Job, methods: Iterable[str], error: SparseFODError) -> None:
+    """Record a failure, and show it on the subject's page. A result that stands keeps its record."""
+    output_dir, message = job.options.output_dir, str(naming(error, job.source))
+    for method in methods:
+        record = stored_record(job, method) or blank_record(job, method)
+        if not record.stands(output_dir):
+            # On a full disk this fails as the run did, and the first failure is the one to tell.
+            with contextlib.suppress(CannotWriteError):
+                write_record(replace(record, status="failed", error=message, sidecar={}), output_dir)
+    if not job.options.no_report:
+        refresh_subject(output_dir, job.destination.subject)
+
+
+def _digest_inputs(job: Job) -> str:
+    options = job.options
+    if isinstance(job, ImageJob):
+        files = job.files
+        paths = [path for part in files.parts for path in part.paths]
+        paths += [files.mask] if files.mask and options.mask == "auto" else []
+        facts = [files.from_qsiprep, files.preprocessed, len(files.warnings)]
+    else:
+        from bids_sparsefod.io.kspace.volumes import gradient_files
+
+        paths, facts = [str(path) for path in (job.source, *gradient_files(job.source)) if path.exists()], []
+    flags = options.shaping("fibres" if isinstance(job, ImageJob) else "tensor")
+    flag_files = {name: digest_file(value) for name, value in flags.items() if isinstance(value, Path)}
+    return digest_values(__version__, [digest_file(path) for path in paths], facts, flag_files)
+
+
+def _pending_record(job: Job, method: str, input_digest: str) -> Record | None:
+    record = replace(
+        blank_record(job, method), fingerprint=_fingerprint(job, method, input_digest), extras=_extras(job, method)
+    )
+    earlier = stored_record(job, method)
+    if not (earlier and earlier.fingerprint == record.fingerprint and earlier.stands(job.options.output_dir)):
+        return record
+    if not job.options.force and all(earlier.extras.get(key) == value for key, value in record.extras.items()):
+        return None
+    # The fit will be the same, so exports and scores that this run does not ask for remain true.
+    return replace(record, extras=earlier.extras | record.extras, outputs=earlier.outputs)
+
+
+def _fingerprint(job: Job, method: str, input_digest: str) -> str:
+    family, settings = "fibres", None
+    if method != RESPONSE_ONLY:
+        row, settings = choose_method(method, job.options.settings[method])
+        family = row.family
+    flags = job.options.shaping(family)
+    by_content = {name: digest_file(value) if isinstance(value, Path) else value for name, value in flags.items()}
+    return digest_values(input_digest, by_content, settings)
+
+
+def _extras(job: Job, method: str) -> dict[str, Any]:
+    """Return what is asked for beside the method's images, as JSON values."""
+    options = job.options
+    if method == RESPONSE_ONLY:
+        return {}
+    wanted = {
+        "report": not options.no_report,
+        "undersample": list(options.undersample),
+        "reference": job.reference and digest_file(job.reference),
+        **dict.fromkeys(options.export, True),
+    }
+    return {key: value for key, value in wanted.items() if value}
