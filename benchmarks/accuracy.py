@@ -19,7 +19,7 @@ from bids_sparsefod.evaluation.metrics import score_peaks, score_phantom
 from bids_sparsefod.evaluation.phantom import WHITE_S0, Phantom, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.io.files.nifti_writer import load_peaks
+from bids_sparsefod.io.files.nifti_reader import load_peaks
 from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.stages import Recipe, fit_with
 from bids_sparsefod.model.calibration.estimation import calibrate

@@ -18,7 +18,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from peers import MRtrix
 
-from bids_sparsefod.io.files.nifti_writer import load_peaks
+from bids_sparsefod.io.files.nifti_reader import load_peaks
 
 PROGRAMS = Path(sys.executable).parent
 STREAMLINES = 4000

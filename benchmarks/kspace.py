@@ -25,7 +25,7 @@ from bids_sparsefod.evaluation.kspace.tensor_scores import rmse, score_tensors
 from bids_sparsefod.evaluation.schemes import subsample_volumes
 from bids_sparsefod.io.dwi.gradients import read_gradients
 from bids_sparsefod.io.dwi.scan_files import GradientSettings
-from bids_sparsefod.io.files.nifti_writer import load_image
+from bids_sparsefod.io.files.nifti_reader import load_image
 from bids_sparsefod.io.kspace.reader import read_kspace
 from bids_sparsefod.io.kspace.writer import write_kspace
 from bids_sparsefod.methods.kspace.api import fit_kspace

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.polynomial import legendre
 
-from bids_sparsefod.io.files.nifti_reader import Grid
-from bids_sparsefod.io.files.nifti_writer import load_peaks, save_image, save_masked
+from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
+from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
 from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 

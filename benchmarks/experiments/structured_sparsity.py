@@ -11,7 +11,7 @@ from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.loading import check_scan, load_scan
-from bids_sparsefod.io.files.nifti_writer import load_peaks
+from bids_sparsefod.io.files.nifti_reader import load_peaks
 from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import MaskedScan

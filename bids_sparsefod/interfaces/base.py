@@ -77,7 +77,7 @@ class Step(SimpleInterface):
 
     def store(self, value: Any, name: str) -> str:
         """Save one of our dataclasses in this step's folder, for the next step, and return its path."""
-        path = self.folder / f"{name}.npz"
+        path = self.folder / f"{name}.arrays"
         try:
             return store.save(value, path)
         except OSError as error:

@@ -15,7 +15,6 @@ from bids_sparsefod.io.derivatives.writing import source_uris, write_maps, write
 from bids_sparsefod.io.dwi.responses import write_response
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.atomic import write_json
-from bids_sparsefod.io.files.mapped import load_mapped
 from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.model.calibration.response import Calibration
@@ -109,7 +108,7 @@ class WriteResponse(_Writer):
     input_spec, output_spec = _WriteResponseInputSpec, _WriterOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        scan, destination = load_mapped(self.inputs.scan_file, MaskedScan), self._destination()
+        scan, destination = store.load(self.inputs.scan_file, MaskedScan), self._destination()
         response = store.load(self.inputs.calibration_file, Calibration).response
         sidecar = self._describe_scan(len(scan))
         provenance = {key: value for key, value in sidecar.items() if key != "FormatVersion"}

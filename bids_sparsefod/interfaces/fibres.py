@@ -7,7 +7,6 @@ from nipype.interfaces.base import File, TraitedSpec
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
 from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
 from bids_sparsefod.io.files import store
-from bids_sparsefod.io.files.mapped import load_mapped
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import Dictionary, build_dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
@@ -36,7 +35,7 @@ class BuildDictionary(Step):
     input_spec, output_spec = _CalibratedScanInputSpec, _BuildDictionaryOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        acquisition = load_mapped(self.inputs.scan_file, MaskedScan).acquisition
+        acquisition = store.load(self.inputs.scan_file, MaskedScan).acquisition
         response = store.load(self.inputs.calibration_file, Calibration).response
         return {"dictionary_file": self.store(build_dictionary(acquisition, response), "dictionary")}
 

@@ -7,8 +7,8 @@ from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import Sink, StepInputSpec
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.io.files.mapped import load_mapped
-from bids_sparsefod.io.files.nifti_writer import load_image
+from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.nifti_reader import load_image
 from bids_sparsefod.io.files.tables import read_table
 from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.model.calibration.response import Calibration
@@ -58,7 +58,7 @@ class DrawFigures(Sink):
 
     def _stored(self, name: str, kind: type) -> Any:
         path = self.optional(name)
-        return load_mapped(path, kind) if path else None
+        return store.load(path, kind) if path else None
 
     def _table(self, name: str) -> list[dict[str, str]]:
         return [row for path in self.optional(name) or () if path.endswith(".tsv") for row in read_table(path)]

@@ -17,7 +17,8 @@ from bids_sparsefod.io.bids.phantoms import (
 )
 from bids_sparsefod.io.dwi.gradients import read_gradients, write_gradients
 from bids_sparsefod.io.files.atomic import write_json
-from bids_sparsefod.io.files.nifti_writer import load_image, save_image
+from bids_sparsefod.io.files.nifti_reader import load_image
+from bids_sparsefod.io.files.nifti_writer import save_image
 
 BRAIN, PHANTOM = "invivo", "phantom"
 PHANTOM_SUMMARY = "two bundles crossing at 60 degrees; 15 directions at b=2000; SNR 20"

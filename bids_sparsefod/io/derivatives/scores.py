@@ -13,8 +13,8 @@ from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION
 from bids_sparsefod.io.dwi.gradients import read_gradients
 from bids_sparsefod.io.dwi.subsets import beside
 from bids_sparsefod.io.files.atomic import write_json
-from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
-from bids_sparsefod.io.files.nifti_writer import load_peaks, save_masked
+from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, load_peaks, open_image
+from bids_sparsefod.io.files.nifti_writer import save_masked
 from bids_sparsefod.io.files.tables import write_table
 from bids_sparsefod.model.scan.acquisition import SHELL_TOLERANCE, Acquisition
 from bids_sparsefod.model.scan.masked import unmask

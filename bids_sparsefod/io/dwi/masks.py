@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
-from bids_sparsefod.io.files.nifti_reader import Grid, open_image
-from bids_sparsefod.io.files.nifti_writer import load_image, reorder_onto
+from bids_sparsefod.io.files.nifti_reader import Grid, load_image, open_image, reorder_onto
 from bids_sparsefod.model.notes import note
 
 

@@ -1,4 +1,4 @@
-"""Checking a NIfTI file from its header, and reading it one volume at a time."""
+"""Checking a NIfTI file from its header, and reading it, whole or one volume at a time."""
 
 import contextlib
 import logging
@@ -13,6 +13,8 @@ from typing import IO, Any
 import nibabel as nib
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel import orientations
+from nibabel.arrayproxy import ArrayProxy
 from nibabel.spatialimages import HeaderDataError
 
 from bids_sparsefod.errors import BadDataError
@@ -68,21 +70,18 @@ class ImageFile:
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Yield each (x, y, z) volume as Fortran-ordered float32, scaled. Complex values give their magnitude."""
-        size = math.prod(self.grid.shape) * np.dtype(self.dtype).itemsize
-        with _opened(self.path) as file:
-            file.seek(self.offset)
-            for _ in range(self.n_volumes):
-                content = file.read(size)
-                if len(content) < size:
-                    raise EOFError
-                yield self._scaled(np.frombuffer(content, self.dtype)).reshape(self.grid.shape, order="F")
+        spec = ((*self.grid.shape, self.n_volumes), np.dtype(self.dtype), self.offset, self.slope, self.intercept)
+        with _opened(self.path) as file:  # ISA-L's gzip, which NiBabel would not choose
+            proxy = ArrayProxy(file, spec, mmap=False)
+            for index in range(self.n_volumes):
+                try:
+                    with np.errstate(over="ignore", invalid="ignore"):
+                        values = proxy[..., index]
+                        volume = (np.abs(values) if values.dtype.kind == "c" else values).astype(np.float32)
+                except ValueError as error:  # NiBabel's word for a short read
+                    raise EOFError from error
+                yield volume
             _count_rest(file)  # gzip compares its checksum at the end.
-
-    def _scaled(self, stored: np.ndarray) -> np.ndarray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            if (self.slope, self.intercept) != (1, 0):
-                stored = stored * np.float64(self.slope) + self.intercept
-            return (np.abs(stored) if stored.dtype.kind == "c" else stored).astype(np.float32)
 
 
 def open_image(path: Path | str) -> ImageFile:
@@ -104,6 +103,53 @@ def open_image(path: Path | str) -> ImageFile:
     _check_size(path, shape, offset + math.prod(shape) * dtype.itemsize)
     grid = Grid((*shape, 1, 1)[:3], affine)
     return ImageFile(str(path), grid, shape[3:], dtype.str, offset, slope or 1.0, intercept or 0.0, warnings)
+
+
+def load_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a whole image as a float32 array of three or more dimensions, and its affine."""
+    image = open_image(path)
+    values = np.empty((*image.grid.shape, image.n_volumes), np.float32, order="F")
+    for index, volume in enumerate(image.volumes()):
+        values[..., index] = volume
+    return values.reshape(image.grid.shape + image.volume_shape, order="F"), image.grid.affine
+
+
+def reorder_onto(values: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray | None:
+    """Return an image's values in the axis order of ``grid``, or None if its voxels are not those of the grid."""
+    change = orientations.io_orientation(np.linalg.solve(grid.affine, affine))
+    reordered = orientations.apply_orientation(values, change)
+    reordered_affine = affine @ orientations.inv_ornt_aff(change, values.shape[:3])
+    return reordered if grid.matches(Grid(reordered.shape[:3], reordered_affine)) else None
+
+
+def load_peaks(path: Path | str, grid: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Read any tool's image of world-axis x, y, z triplets, padded with zeros or NaN.
+
+    Returns
+    -------
+    peaks : (x, y, z, n_peaks, 3) float32 array
+        Longest first, with zeros where absent; in the axis order of ``grid`` if that is given.
+    affine : (4, 4) array
+    """
+    values, affine = load_image(path)
+    per_voxel = [size for size in values.shape[3:] if size > 1]
+    if not per_voxel or math.prod(per_voxel) % 3 or per_voxel[1:] not in ([], [3]):
+        raise BadDataError(
+            f"{path} has shape {values.shape}, so it does not hold peaks. "
+            "Give an image with three volumes (x, y, z) for each peak, such as sh2peaks writes."
+        )
+    if grid is not None:
+        reordered = reorder_onto(values, affine, grid)
+        if reordered is None:
+            raise BadDataError(
+                f"{path} ({Grid(values.shape[:3], affine)}) is not on the grid that it is compared on ({grid}), "
+                "in size or in position. Give peaks on that grid: they cannot be interpolated."
+            )
+        values, affine = reordered, grid.affine
+    peaks = np.ascontiguousarray(values).reshape(*values.shape[:3], -1, 3)
+    peaks[~np.isfinite(peaks).all(axis=-1)] = 0
+    order = np.argsort(-np.linalg.norm(peaks, axis=-1), axis=-1, kind="stable")
+    return np.take_along_axis(peaks, order[..., None], axis=-2), affine
 
 
 @contextlib.contextmanager

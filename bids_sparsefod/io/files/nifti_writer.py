@@ -1,7 +1,6 @@
-"""Writing images, and reading small ones whole."""
+"""Writing NIfTI images, a volume at a time."""
 
 import contextlib
-import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,11 +8,8 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 from isal import igzip
-from nibabel import orientations
 
-from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.files.atomic import atomic_path
-from bids_sparsefod.io.files.nifti_reader import Grid, open_image
 from bids_sparsefod.model.scan.frames import voxel_axes
 
 _NIFTI1_LARGEST_SIZE = np.iinfo(np.int16).max
@@ -70,50 +66,3 @@ def _write(header: nib.Nifti1Header, volumes: Iterable[np.ndarray], path: Path |
         for volume in volumes:
             file.write(volume.astype(header.get_data_dtype(), copy=False).tobytes(order="F"))
     return Path(path)
-
-
-def load_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
-    """Return a whole image as a float32 array of three or more dimensions, and its affine."""
-    image = open_image(path)
-    values = np.empty((*image.grid.shape, image.n_volumes), np.float32, order="F")
-    for index, volume in enumerate(image.volumes()):
-        values[..., index] = volume
-    return values.reshape(image.grid.shape + image.volume_shape, order="F"), image.grid.affine
-
-
-def reorder_onto(values: np.ndarray, affine: np.ndarray, grid: Grid) -> np.ndarray | None:
-    """Return an image's values in the axis order of ``grid``, or None if its voxels are not those of the grid."""
-    change = orientations.io_orientation(np.linalg.solve(grid.affine, affine))
-    reordered = orientations.apply_orientation(values, change)
-    reordered_affine = affine @ orientations.inv_ornt_aff(change, values.shape[:3])
-    return reordered if grid.matches(Grid(reordered.shape[:3], reordered_affine)) else None
-
-
-def load_peaks(path: Path | str, grid: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Read any tool's image of world-axis x, y, z triplets, padded with zeros or NaN.
-
-    Returns
-    -------
-    peaks : (x, y, z, n_peaks, 3) float32 array
-        Longest first, with zeros where absent; in the axis order of ``grid`` if that is given.
-    affine : (4, 4) array
-    """
-    values, affine = load_image(path)
-    per_voxel = [size for size in values.shape[3:] if size > 1]
-    if not per_voxel or math.prod(per_voxel) % 3 or per_voxel[1:] not in ([], [3]):
-        raise BadDataError(
-            f"{path} has shape {values.shape}, so it does not hold peaks. "
-            "Give an image with three volumes (x, y, z) for each peak, such as sh2peaks writes."
-        )
-    if grid is not None:
-        reordered = reorder_onto(values, affine, grid)
-        if reordered is None:
-            raise BadDataError(
-                f"{path} ({Grid(values.shape[:3], affine)}) is not on the grid that it is compared on ({grid}), "
-                "in size or in position. Give peaks on that grid: they cannot be interpolated."
-            )
-        values, affine = reordered, grid.affine
-    peaks = np.ascontiguousarray(values).reshape(*values.shape[:3], -1, 3)
-    peaks[~np.isfinite(peaks).all(axis=-1)] = 0
-    order = np.argsort(-np.linalg.norm(peaks, axis=-1), axis=-1, kind="stable")
-    return np.take_along_axis(peaks, order[..., None], axis=-2), affine

@@ -1,4 +1,8 @@
-"""The uncompressed files that nodes hand each other. They belong to the work folder of one version."""
+"""The files that nodes hand each other. They belong to the work folder of one version.
+
+A file is a line of JSON and then each array's bytes. NumPy can map those, which it cannot do inside an .npz, so a step
+reads only the voxels that it looks at. It is one file because Nipype hashes and keeps only the files that are named.
+"""
 
 import dataclasses
 import json
@@ -7,41 +11,50 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.lib.format import descr_to_dtype, header_data_from_array_1_0
 
 from bids_sparsefod.errors import BadDataError
 
 Stored = TypeVar("Stored")
-_FORMAT_VERSION = 1
+_ALIGNMENT = 64  # bytes
 
 
 def save(value: Any, path: Path | str) -> str:
-    """Write one of our dataclasses, holding arrays, JSON values, tuples or more dataclasses, as an .npz file."""
-    arrays: dict[str, Any] = {}
-    layout = {"version": _FORMAT_VERSION, "value": _encode(value, arrays)}
+    """Write one of our dataclasses, holding arrays, JSON values, tuples or more dataclasses."""
+    arrays: list[np.ndarray] = []
+    layout = json.dumps(_encode(value, arrays)).encode() + b"\n"
+    Path(path).unlink(missing_ok=True)  # Arrays that map an earlier file of this name must keep their content.
     with Path(path).open("wb") as file:
-        np.savez(file, layout=json.dumps(layout), **arrays)
+        for content in (layout, *(array.view(np.uint8) for array in arrays)):
+            file.write(content)
+            file.write(bytes(_padded(len(content)) - len(content)))
     return str(path)
 
 
 def load(path: Path | str, kind: type[Stored]) -> Stored:
-    """Read back what :func:`save` wrote, which must be a ``kind``."""
-    with np.load(path) as archive:
-        return from_arrays(archive, kind, path)
-
-
-def from_arrays(arrays: Any, kind: type[Stored], path: Path | str) -> Stored:
-    """Rebuild a ``kind`` from the named arrays of the file at ``path``."""
-    value = _decode(json.loads(str(arrays["layout"]))["value"], arrays)
+    """Open what :func:`save` wrote, which must be a ``kind``. Changing its arrays does not change the file."""
+    with Path(path).open("rb") as file:
+        layout = file.readline()
+    try:
+        value = _decode(json.loads(layout), np.memmap(path, mode="c")[_padded(len(layout)) :])
+    except (ValueError, TypeError) as error:
+        raise BadDataError(
+            f"{path} is damaged, or is not a file of this version's steps. Run again with --force."
+        ) from error
     if not isinstance(value, kind):
         raise BadDataError(f"{path} holds a {type(value).__name__}, not a {kind.__name__}. Check the graph's wiring.")
     return value
 
 
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+def _padded(n_bytes: int) -> int:
+    return n_bytes + -n_bytes % _ALIGNMENT
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
-        name = f"array{len(arrays)}"
-        arrays[name] = value
-        return {"array": name}
+        header = header_data_from_array_1_0(value) | {"offset": sum(_padded(array.nbytes) for array in arrays)}
+        arrays.append(value.ravel("F" if header["fortran_order"] else "C"))
+        return header
     if dataclasses.is_dataclass(value):
         fields = {field.name: _encode(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
         return {"module": type(value).__module__, "class": type(value).__name__, "fields": fields}
@@ -54,16 +67,16 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, archive: Any) -> Any:
+def _decode(value: Any, content: np.ndarray) -> Any:
     match value:
-        case {"array": name}:
-            return archive[name]
+        case {"descr": descr, "shape": shape, "fortran_order": fortran, "offset": offset}:
+            return np.ndarray(shape, descr_to_dtype(descr), content, offset, order="F" if fortran else "C")
         case {"module": module, "class": name, "fields": fields} if module.startswith("bids_sparsefod."):
-            return getattr(import_module(module), name)(**{key: _decode(item, archive) for key, item in fields.items()})
+            return getattr(import_module(module), name)(**{key: _decode(item, content) for key, item in fields.items()})
         case {"dict": items}:
-            return {key: _decode(item, archive) for key, item in items.items()}
+            return {key: _decode(item, content) for key, item in items.items()}
         case {"tuple": items}:
-            return tuple(_decode(item, archive) for item in items)
+            return tuple(_decode(item, content) for item in items)
         case list():
-            return [_decode(item, archive) for item in value]
+            return [_decode(item, content) for item in value]
     return value

@@ -6,8 +6,7 @@ import numpy as np
 
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.evaluation.kspace.tensor_scores import rmse, score_tensors
-from bids_sparsefod.io.files.nifti_reader import Grid, open_image
-from bids_sparsefod.io.files.nifti_writer import load_image, reorder_onto
+from bids_sparsefod.io.files.nifti_reader import Grid, load_image, open_image, reorder_onto
 
 _DIGITS = 4
 

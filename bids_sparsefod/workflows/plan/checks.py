@@ -8,8 +8,7 @@ from bids_sparsefod.errors import SparseFODError, explain, naming
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY
 from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan
 from bids_sparsefod.io.dwi.masks import load_mask
-from bids_sparsefod.io.files.nifti_reader import Grid
-from bids_sparsefod.io.files.nifti_writer import load_peaks
+from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.workflows.plan.budget import Budget
 from bids_sparsefod.workflows.plan.job import ImageJob, Job

@@ -14,8 +14,7 @@ from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
 from bids_sparsefod.io.derivatives.exports import write_exports
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.files import store
-from bids_sparsefod.io.files.nifti_reader import Grid
-from bids_sparsefod.io.files.nifti_writer import load_peaks
+from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
 from bids_sparsefod.workflows.exports import init_exports_wf
 
 SHAPE = (5, 6, 7)

@@ -12,7 +12,7 @@ from scan_files import AFFINES, Scan, assert_same, load, write_image
 from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.loading import check_scan
-from bids_sparsefod.io.files.nifti_writer import load_image
+from bids_sparsefod.io.files.nifti_reader import load_image
 
 SCAN = Scan.random()
 

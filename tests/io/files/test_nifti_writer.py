@@ -10,8 +10,8 @@ from scan_files import AFFINES, write_image
 
 from bids_sparsefod.errors import BadDataError, CannotWriteError
 from bids_sparsefod.io.files.atomic import atomic_path, write_json, write_text
-from bids_sparsefod.io.files.nifti_reader import Grid
-from bids_sparsefod.io.files.nifti_writer import load_peaks, save_image, save_masked, save_volumes
+from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
+from bids_sparsefod.io.files.nifti_writer import save_image, save_masked, save_volumes
 
 VALUES = np.random.default_rng(0).normal(size=(4, 3, 2, 6)).astype("f4")
 AFFINE = AFFINES["oblique mirrored"]
