@@ -95,3 +95,25 @@ def watch_fits(monkeypatch, before=None, method="nnls"):
 def validator_errors(validator, folder):
     answer = subprocess.run([validator, folder, "--format", "json"], capture_output=True, text=True, check=False)
     return [issue for issue in json.loads(answer.stdout)["issues"]["issues"] if issue["severity"] == "error"]
+
+
+BUNDLE = np.array([0.6, 0.6, 0.53]) / np.linalg.norm([0.6, 0.6, 0.53])  # Any mirror image is 60 degrees or more away.
+
+
+def make_qsiprep_dataset(folder, subjects=("01",), shape=(8, 8, 6)):
+    """Write one bundle along BUNDLE as QSIPrep would: LPS, a .bvec in voxel axes, a mask, and no .b file."""
+    scheme, affine = even_scheme(20, 1500.0), np.diag([-2.0, -2.0, 2.0, 1.0])
+    signal = 1000 * np.exp(-scheme.bvals * (0.3e-3 + 1.4e-3 * (scheme.directions @ BUNDLE) ** 2))
+    mask = np.ones(shape, np.uint8)
+    mask[0] = 0
+    for seed, subject in enumerate(subjects):
+        stem = folder / f"sub-{subject}/dwi/sub-{subject}_space-ACPC"
+        stem.parent.mkdir(parents=True)
+        noisy = np.abs(signal + np.random.default_rng(seed).normal(0, 20, (*shape, len(scheme))))
+        nib.save(nib.Nifti1Image(noisy.astype(np.float32), affine), f"{stem}_desc-preproc_dwi.nii.gz")
+        nib.save(nib.Nifti1Image(mask, affine), f"{stem}_desc-brain_mask.nii.gz")
+        np.savetxt(f"{stem}_desc-preproc_dwi.bval", scheme.bvals[None], "%g")
+        np.savetxt(f"{stem}_desc-preproc_dwi.bvec", (scheme.directions * [-1, -1, 1]).T, "%.6f")
+    description = {"Name": "x", "BIDSVersion": "1.9.0", "DatasetType": "derivative"}
+    (folder / "dataset_description.json").write_text(json.dumps(description | {"GeneratedBy": [{"Name": "qsiprep"}]}))
+    return folder

@@ -11,6 +11,8 @@ import pytest
 
 import bids_sparsefod
 from bids_sparsefod import workflows
+from bids_sparsefod.cli import tools
+from bids_sparsefod.interfaces.dataset import RESULT_FIELDS
 
 PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
 MODULES = ("bids_sparsefod", "bids_sparsefod.workflows", "bids_sparsefod.interfaces")
@@ -49,7 +51,8 @@ def test_builders_have_the_fields_on_the_page():
     rows = re.findall(r"^\| `(init_\w+)\((.*?)\)` \|.*\|(.*)\|(.*)\|$", PAGE, re.MULTILINE)
     required = {"method": "nnls", "prefix": "/out/sub-01", "counts": [10], "formats": ["dyads"]}
     assert len(rows) == len(workflows.__all__) - 1
-    for name, arguments, inputs, outputs in rows:
+    assert tuple(rows[0][3].replace(",", "").split()) == RESULT_FIELDS
+    for name, arguments, inputs, outputs in rows[1:]:
         builder = getattr(workflows, name)
         parameters = inspect.signature(builder).parameters
         assert {*arguments.split(", "), "budget", "name"} == set(parameters)
@@ -63,6 +66,7 @@ def test_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
     assert examples
+    assert tools.main(re.search("after `sparsefod (.*?)`", PAGE)[1].split()) == 0
     exec("\n".join(examples), {})
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.utility import IdentityInterface
-from nipype.pipeline.engine import Node
+from nipype.pipeline.engine import Node, Workflow
 
 from bids_sparsefod import errors
 from bids_sparsefod.errors import SparseFODError, explain
@@ -71,13 +71,18 @@ def identity_node(name: str, fields: Sequence[str]) -> Node:
     return Node(IdentityInterface(fields=list(fields), mandatory_inputs=False), name=name)
 
 
-def step_node(interface: Any, name: str, *, threads: int = 1, mem_gb: float = INTERPRETER_GB) -> Node:
+def step_node(interface: Any, name: str, *, threads: int = 1, mem_gb: float = INTERPRETER_GB) -> StepNode:
     """Return the node of one of our interfaces, with its threads and memory declared to the scheduler."""
     interface.inputs.num_threads = threads
     node = StepNode(interface, name=name, n_procs=threads, mem_gb=mem_gb)
     # Otherwise a node's cache would depend on which other methods run, and on what is connected downstream.
     node.config = {"execution": {"remove_unnecessary_outputs": False}}
     return node
+
+
+def step_nodes(workflow: Workflow) -> list[StepNode]:
+    """Return the nodes of our interfaces in a graph, at any depth."""
+    return [node for node in map(workflow.get_node, workflow.list_node_names()) if isinstance(node, StepNode)]
 
 
 def same(*fields: str) -> list[tuple[str, str]]:

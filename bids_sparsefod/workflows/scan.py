@@ -14,7 +14,7 @@ from bids_sparsefod.interfaces.report import SubjectReport
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, records_folder
 from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.workflows.base import StepNode, across, identity_node, into, out_of, same, step_node
+from bids_sparsefod.workflows.base import across, identity_node, into, out_of, same, step_node, step_nodes
 from bids_sparsefod.workflows.fibres import init_fibres_wf
 from bids_sparsefod.workflows.plan.job import ImageJob, Job, KSpaceJob
 from bids_sparsefod.workflows.plan.ledger import ScanPlan, blank_record, record_failure
@@ -73,9 +73,8 @@ def write_graph(job: Job) -> None:
 
 def _record_failures(workflow: Workflow, job: Job, methods: list[str]) -> None:
     on_failure = partial(record_failure, job, methods)
-    for node in map(workflow.get_node, workflow.list_node_names()):
-        if isinstance(node, StepNode):
-            node.on_failure = on_failure
+    for node in step_nodes(workflow):
+        node.on_failure = on_failure
 
 
 def _reading(options: Options) -> dict[str, Any]:

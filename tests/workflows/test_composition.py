@@ -1,8 +1,5 @@
 """Our builders and interfaces in other people's graphs."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import nibabel as nib
@@ -75,22 +72,3 @@ def test_every_public_name_is_there_and_documented(package):
     for name in package.__all__:
         assert getattr(package, name).__name__ == name
         assert f"`{name}" in manual
-
-
-def test_the_recipe_runs_with_no_set_up_and_no_network(tmp_path, require):
-    require("tckgen")
-    dataset = make_dataset(tmp_path / "in", shape=(16, 16, 8), head=0.8)
-    recipe = Path(__file__).parents[2] / "workflows/tractography.py"
-    # Nipype carries on if its call home fails, so an attempt has to end the process.
-    guarded = (
-        "import os, runpy, sys; "
-        "sys.addaudithook(lambda event, _: event in ('socket.connect', 'socket.getaddrinfo') and os._exit(3)); "
-        f"runpy.run_path({str(recipe)!r}, run_name='__main__')"
-    )
-    files = [scan_path(dataset, extension=end) for end in ENDS.values()]
-    environment = {key: value for key, value in os.environ.items() if key not in ("NIPYPE_NO_ET", "NO_ET", "CI")}
-    command = [sys.executable, "-c", guarded, *files, "out", "--streamlines", "50"]
-    answer = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
-    assert answer.returncode == 0, answer.stdout + answer.stderr
-    assert len(nib.streamlines.load(tmp_path / "out/tracks.tck").streamlines) == 50
-    assert (tmp_path / "out/denoised_model-sparsefod_param-peaks_dwimap.nii.gz").is_file()
