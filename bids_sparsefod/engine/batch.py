@@ -8,12 +8,12 @@ from pathlib import Path
 
 from nipype.pipeline.engine import Workflow
 
+from bids_sparsefod._locking import exclusive
 from bids_sparsefod.engine.outcomes import Outcome, done, fail, log_outcomes
 from bids_sparsefod.engine.plugins import Failures, Plugin, run_graph
 from bids_sparsefod.engine.process import logger, raise_if_stopped
 from bids_sparsefod.errors import SparseFODError, explain
 from bids_sparsefod.io.derivatives.records import records_folder, start_record
-from bids_sparsefod.io.files.locking import exclusive
 from bids_sparsefod.reports.pages.subject import refresh_subject
 from bids_sparsefod.workflows.plan.job import Job
 from bids_sparsefod.workflows.plan.ledger import plan_scan, stored_record
@@ -101,17 +101,22 @@ def _run(graph: Workflow, started: Sequence[Run], plugin: Plugin) -> list[Outcom
         failure = explain(error.__cause__ or error)  # After several failures Nipype raises a count.
         return [_after_failure(job, method, failures, failure) for job, method in started]
     crashes.rmdir()
-    if plugin.only_submits:
-        return [Outcome(job, method, "submitted") for job, method in started]
-    return [done(job, method, "finished") for job, method in started]
+    if not plugin.only_submits:
+        return [done(job, method, "finished") for job, method in started]
+    return [
+        fail(*run, error) if (error := _failure_of(*run, failures)) else Outcome(*run, "submitted") for run in started
+    ]
+
+
+def _failure_of(job: Job, method: str, failures: Failures) -> SparseFODError | None:
+    parts = tuple(f"{_TOP}.{job.name}.{part}." for part in (method_wf_name(method), "preparation_wf"))
+    return next((error for node, error in failures.items() if node.startswith(parts)), None)
 
 
 def _after_failure(job: Job, method: str, failures: Failures, failure: SparseFODError) -> Outcome:
     """Return a run's outcome, given the failures of the graph's nodes, and that of the graph."""
-    for part in (method_wf_name(method), "preparation_wf"):
-        for node, error in failures.items():
-            if node.startswith(f"{_TOP}.{job.name}.{part}."):
-                return fail(job, method, error)
+    if error := _failure_of(job, method, failures):
+        return fail(job, method, error)
     record = stored_record(job, method)
     if record and record.status == "finished":
         return done(job, method, "finished")

@@ -1,1 +1,1 @@
-"""Files of any subject: NIfTI, text, tables, the work folder's store, atomic writes and locks."""
+"""Files of any subject: NIfTI, text, tables, the work folder's store and atomic writes."""

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from bids_sparsefod._locking import exclusive
 from bids_sparsefod.io.derivatives.records import Record
 from bids_sparsefod.io.files.atomic import write_json, write_text
-from bids_sparsefod.io.files.locking import exclusive
 from bids_sparsefod.methods.table import METHODS, Method
 from bids_sparsefod.reports.pages.references import as_bibtex, as_text
 

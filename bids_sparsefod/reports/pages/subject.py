@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from bids_sparsefod._locking import exclusive
 from bids_sparsefod.errors import CannotWriteError
 from bids_sparsefod.io.derivatives.records import Record, read_records, records_folder
-from bids_sparsefod.io.files.locking import exclusive
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.draw.figure import Figure, Panel
 from bids_sparsefod.reports.figures.pieces import Piece, read_piece

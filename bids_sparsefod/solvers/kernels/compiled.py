@@ -1,21 +1,31 @@
 """The one way in which hot loops are compiled."""
 
+import contextlib
 import functools
 import hashlib
+import inspect
 import logging
+import pickle
+import re
 import tempfile
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
+from bids_sparsefod._locking import exclusive
+from bids_sparsefod.errors import CannotWriteError
+
 logger = logging.getLogger(__name__)
 
 # Lets sums be vectorised, yet keeps NaN and infinity meaningful.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_LAYERS_WITH_KERNELS = ("solvers", "model", "methods", "evaluation")
+_PACKAGE = Path(__file__).parents[2]
+_OUR_IMPORT = re.compile(r"(?:from|import) bids_sparsefod\.([\w.]+)(?: import (\([^)]*\)|.*))?")
+_DAMAGED = (EOFError, pickle.UnpicklingError)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -33,24 +43,46 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"nogil": True, "cache": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
-    compile_cached = numba.njit(**options)
     # numba would notice changes to the kernel's own file only, and so keep old callees and constants after an upgrade.
-    function.__qualname__ += f"_{_source_digest()}"
+    function.__qualname__ += f"_{_source_digest(Path(inspect.getfile(function)))}"
+    dispatcher = _cached(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        dispatcher.compile = functools.partial(_load_or_compile, dispatcher, dispatcher.compile)
+    return dispatcher
+
+
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
     try:
-        return compile_cached(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the installation nor HOME is writable.
         numba.config.CACHE_DIR = _temporary_cache().name  # type: ignore[attr-defined]
-        return compile_cached(function)
+        return numba.njit(cache=True, **options)(function)
 
 
 @functools.cache
-def _source_digest() -> str:
-    package, digest = Path(__file__).parents[2], hashlib.sha256()
-    for layer in _LAYERS_WITH_KERNELS:
-        for source in sorted((package / layer).rglob("*.py")):
-            digest.update(source.read_bytes())
-    return digest.hexdigest()[:8]
+def _source_digest(source: Path) -> str:
+    """Return a digest of a file and of all our files that it imports, directly or not."""
+    found, unread = {source}, [source]
+    while unread:
+        new = _imported_files(unread.pop()) - found
+        found |= new
+        unread += new
+    return hashlib.sha256("".join(sorted(map(_read_source, found))).encode()).hexdigest()[:8]
+
+
+@functools.cache
+def _imported_files(source: Path) -> set[Path]:
+    found = set()
+    for module, names in _OUR_IMPORT.findall(_read_source(source)):
+        stem = _PACKAGE.joinpath(*module.split("."))
+        for each in (stem, *(stem / name for name in re.findall(r"\w+", names))):  # A name may be a module too.
+            found |= {path for path in (each.with_suffix(".py"), each / "__init__.py") if path.is_file()}
+    return found
+
+
+@functools.cache
+def _read_source(source: Path) -> str:
+    return source.read_text(encoding="utf-8")
 
 
 @functools.cache
@@ -59,18 +91,69 @@ def _temporary_cache() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="sparsefod-kernels-")
 
 
-class _CompilationNotice(event.Listener):
-    """Explains the pause, once per process."""
+class _NotCachedError(Exception):
+    """Stops a compilation that numba has begun out of turn."""
 
-    given = False
+
+class _Turn(threading.local):
+    """What this thread is doing: only looking in the cache, or holding the lock that lets it write there."""
+
+    looking = False
+    holding = False
+
+
+_turn = _Turn()
+
+
+def _load_or_compile(dispatcher: Any, compile_signature: Callable[[Any], Any], signature: Any) -> Any:
+    """Load a kernel from the cache, which needs no lock, or else compile it while no other process does.
+
+    numba numbers a kernel's files with no lock, so two processes at once could file one's code under the other's types.
+    """
+    if not _turn.holding:
+        _turn.looking = True
+        try:
+            return compile_signature(signature)
+        except (_NotCachedError, *_DAMAGED):
+            pass
+        finally:
+            _turn.looking = False
+    with _holding_the_cache():
+        try:
+            return compile_signature(signature)  # The process before this one may have left it in the cache.
+        except _DAMAGED:  # A machine went down before the files reached the disk.
+            for index in Path(dispatcher.stats.cache_path).glob(f"*.{dispatcher.py_func.__qualname__}-*.nbi"):
+                index.unlink()
+            return compile_signature(signature)
+
+
+@contextlib.contextmanager
+def _holding_the_cache() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        if not _turn.holding:
+            # One lock for all kernels, in the folder where numba would keep those of this module.
+            folder = Path(_cached(kernel).stats.cache_path)
+            with contextlib.suppress(CannotWriteError):  # Nobody can write to the cache of a read-only image.
+                stack.enter_context(exclusive(folder / "compiling.lock"))
+            _turn.holding = True
+            stack.callback(setattr, _turn, "holding", False)
+        yield
+
+
+class _CompilationStart(event.Listener):
+    """Holds back a compilation until its turn, and explains the pause once per process."""
+
+    explained = False
 
     def on_start(self, compilation: event.Event) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("bids_sparsefod"):
-            self.given = True
+        if _turn.looking:
+            raise _NotCachedError
+        if _turn.holding and not self.explained:
+            self.explained = True
             logger.info("Compiling kernels. This happens once per installation and takes under a minute.")
 
     def on_end(self, compilation: event.Event) -> None:
         pass
 
 
-event.register("numba:compile", _CompilationNotice())
+event.register("numba:compile", _CompilationStart())
