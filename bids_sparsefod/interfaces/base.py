@@ -11,11 +11,20 @@ from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
 from bids_sparsefod.interfaces.progress import Progress
 from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.digests import digest_values
 from bids_sparsefod.methods.base import Family, Method
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 logger = logging.getLogger(__name__)
+
+
+def _floats(value: Any) -> list[float]:
+    if isinstance(value, dict):
+        value = [value[key] for key in sorted(value)]
+    if isinstance(value, list | tuple):
+        return [number for item in value for number in _floats(item)]
+    return [value] if isinstance(value, float) else []
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
@@ -24,6 +33,12 @@ class StepInputSpec(BaseInterfaceInputSpec):
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads to use; never changes a result")
     source = traits.Str(nohash=True, desc="the scan's file, which messages name")
     product_version = traits.Str(__version__, usedefault=True, desc="keeps one version from using another's cache")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, Any]], str]:
+        """Add every digit of each float. Nipype keeps ten decimals, so tolerances of 1e-11 and 1e-14 would be one."""
+        listed, digest = super().get_hashval(hash_method)
+        exact = [number.hex() for name, _ in listed for number in _floats(getattr(self, name))]
+        return [*listed, ("exact_floats", exact)], digest_values(digest, exact)[: len(digest)]
 
 
 class MethodInputSpec(StepInputSpec):

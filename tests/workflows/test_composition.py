@@ -72,3 +72,9 @@ def test_every_public_name_is_there_and_documented(package):
     for name in package.__all__:
         assert getattr(package, name).__name__ == name
         assert f"`{name}" in manual
+
+
+def test_tiny_settings_have_hashes_of_their_own():
+    fits = [interfaces.FitFibres(method="bp", settings={"tolerance": value}) for value in (1e-11, 1e-14, 1e-14)]
+    first, second, third = (fit.inputs.get_hashval()[1] for fit in fits)
+    assert first != second == third
