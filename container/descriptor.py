@@ -8,7 +8,7 @@ from typing import Any
 
 from bids_sparsefod import __version__
 from bids_sparsefod.cli.app import build_parser
-from bids_sparsefod.cli.arguments import non_negative_float, positive_float, positive_int
+from bids_sparsefod.cli.arguments import absolute_path, non_negative_float, positive_float, positive_int
 from bids_sparsefod.errors import SparseFODError
 
 # The ids that the BIDS execution specification reserves.
@@ -19,8 +19,6 @@ _IDS = {
     "help": "Help",
     "version": "ToolVersion",
 }
-# Paths that have to exist, which Boutiques makes visible in a container. Folders that the app makes are strings.
-_EXISTING_PATHS = {"bids_dir", "bids_filter_file", "derivatives", "use_plugin"}
 _INTEGERS = {int.__name__, positive_int.__name__}
 _NUMBERS = _INTEGERS | {float.__name__, positive_float.__name__, non_negative_float.__name__}
 
@@ -31,7 +29,8 @@ def _kind(action: argparse.Action) -> dict[str, Any]:
         return {"type": "Flag"}
     if parse in _NUMBERS:
         return {"type": "Number", "integer": parse in _INTEGERS}
-    return {"type": "File" if action.dest in _EXISTING_PATHS else "String"}
+    # Boutiques mounts only inputs of type File, so folders that the app writes to are files too, and have to exist.
+    return {"type": "File" if parse == absolute_path.__name__ else "String"}
 
 
 def _describe_input(action: argparse.Action) -> dict[str, Any]:
@@ -59,6 +58,10 @@ def describe(parser: argparse.ArgumentParser) -> dict[str, Any]:
     """Return the descriptor. It holds no defaults, so that only the flags which a user sets reach the app."""
     # Positional arguments go first, or a flag that takes a list would swallow them.
     inputs = [_describe_input(action) for action in sorted(parser._actions, key=lambda each: not each.required)]
+    # The specification's id for the participants, beside the one that stored invocations use.
+    participants = next(each for each in inputs if each["id"] == "ParticipantLabel")
+    alias = {"id": "SubjectLabel", "value-key": "[SubjectLabel]", "command-line-flag": "--participant_label"}
+    inputs.append(participants | alias | {"name": "subject label"})
     errors = sorted([SparseFODError, *SparseFODError.__subclasses__()], key=lambda error: error.exit_code)
     return {
         "name": parser.prog,
