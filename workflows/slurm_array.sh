@@ -1,6 +1,5 @@
 #!/usr/bin/env bash
 #SBATCH --cpus-per-task=1
-#SBATCH --mem=4G
 #SBATCH --time=1:00:00
 set -euo pipefail
 
@@ -27,9 +26,12 @@ fail() {
 run_app() {
     local image=$1 bids=$2 output=$3 level=$4
     [[ $image ]] || exec bids-sparsefod "${@:2}"
+    local cpus=${SLURM_CPUS_PER_TASK:-1} memory=${SLURM_MEM_PER_NODE:-0}
+    ((memory)) || memory=$((${SLURM_MEM_PER_CPU:-0} * cpus))
+    ((memory)) || memory=""
     # --cleanenv keeps the host's Python settings out of the container, and also Slurm's limits, so those are passed.
     exec apptainer run --cleanenv --bind "$bids:$bids:ro" --bind "$output" "$image" "$bids" "$output" "$level" \
-        --nprocs "${SLURM_CPUS_PER_TASK:-1}" ${SLURM_MEM_PER_NODE:+--mem-mb "$SLURM_MEM_PER_NODE"} "${@:5}"
+        --nprocs "$cpus" ${memory:+--mem-mb "$memory"} "${@:5}"
 }
 
 # Usage: run_task LIST PER_TASK IMAGE BIDS_DIR OUTPUT_DIR [flags]
@@ -37,6 +39,13 @@ run_task() {
     local first=$((SLURM_ARRAY_TASK_ID * $2 + 1)) labels
     mapfile -t labels < <(sed -n "$first,$((first + $2 - 1))p" "$1")
     run_app "$3" "$4" "$5" participant "${@:6}" --participant-label "${labels[@]}"
+}
+
+# Usage: refused DEPENDENCY
+refused() {
+    local standing=${1#afterany}
+    standing=${standing//:/ }
+    fail "Slurm refused a job. The arrays that stand:${standing:- none}. When they have ended, run this again." 1
 }
 
 find_subjects() (
@@ -64,6 +73,9 @@ submit() {
     [[ -d $1 ]] || fail "$1 is not a folder. Give the BIDS dataset." 66
     [[ $image ]] || command -v bids-sparsefod > /dev/null || fail "bids-sparsefod is not on PATH. Activate it, or give -i."
 
+    # Slurm takes only one way of asking for memory, so the default cannot be an #SBATCH line.
+    [[ " ${options[*]}" =~ \ --mem(-per-[cg]pu)?[=\ ] || ${!SBATCH_MEM_PER_*} ]] || options+=(--mem=4G)
+
     local bids output labels logs tasks
     bids=$(realpath "$1")
     output=$(realpath -m "$2")
@@ -80,12 +92,12 @@ submit() {
     for list in "$logs"/subjects-*; do
         job=$(sbatch --parsable --job-name=sparsefod --output="$logs/%A_%a.log" "${options[@]}" \
             --array="0-$((($(wc -l < "$list") - 1) / per_task))" \
-            "$0" --task "$list" "$per_task" "$image" "$bids" "$output" "${@:3}")
+            "$0" --task "$list" "$per_task" "$image" "$bids" "$output" "${@:3}") || refused "$dependency"
         echo "Array job: ${job%%;*}"
         dependency+=":${job%%;*}"
     done
     job=$(sbatch --parsable --job-name=sparsefod-group --output="$logs/group.log" "${options[@]}" \
-        --dependency="$dependency" "$0" --group "$image" "$bids" "$output" group "${@:3}")
+        --dependency="$dependency" "$0" --group "$image" "$bids" "$output" group "${@:3}") || refused "$dependency"
     echo "Group job: ${job%%;*}"
     echo "Logs: $logs"
 }

@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype.pipeline import plugins
 
+from bids_sparsefod.engine.slurm import submit_graph, submit_node
 from bids_sparsefod.errors import SparseFODError, explain
 
 
@@ -44,3 +45,24 @@ def _run_node(node: Any, updatehash: bool) -> tuple[SparseFODError | None, list[
     except Exception as error:
         return getattr(node, "failure", None) or explain(error), traceback.format_exception(error)
     return None, None
+
+
+class CheckedSLURMGraphPlugin(plugins.SLURMGraphPlugin):
+    """SLURMGraph that puts the nodes which Slurm refuses into ``failures``. Nipype's own never looks at the answer."""
+
+    def __init__(self, plugin_args: dict[str, Any], failures: dict[str, SparseFODError]) -> None:
+        super().__init__(plugin_args=plugin_args)
+        self.failures = failures
+
+    def _submit_graph(self, pyfiles: list[str], dependencies: dict[int, list[int]], nodes: list[Any]) -> None:
+        self.failures.update(submit_graph(nodes, pyfiles, dependencies, self.plugin_args))
+
+
+class ExplainedSLURMPlugin(plugins.SLURMPlugin):
+    """SLURM that says why a job was refused, and which are left in the queue. Nipype's own loses the answer."""
+
+    def _submit_batchtask(self, scriptfile: str, node: Any) -> int:
+        standing = [str(job) for job, _ in self.pending_tasks]
+        job = submit_node(node, scriptfile, self.plugin_args, standing)
+        self._pending[job] = node.output_dir()
+        return job

@@ -93,7 +93,7 @@ def test_the_array_with_an_image_and_a_bad_subject(slurm, dataset, local, tmp_pa
     (tmp_path / "subjects.txt").write_text("sub-03\r\n\r\n01\r\n02")
     with_apptainer = Slurm(slurm.environment | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"})
 
-    options = ("-i", "app.sif", "-s", "subjects.txt", "-n", 2, "-o", "--mem=3000M --cpus-per-task=2")
+    options = ("-i", "app.sif", "-s", "subjects.txt", "-n", 2, "-o", "--mem-per-cpu=1500M --cpus-per-task=2")
     jobs = run_to_the_end(with_apptainer, ARRAY, *options, "broken", "out", *FLAGS, cwd=tmp_path)
 
     assert sorted(job[0] for job in jobs) == ["COMPLETED", "COMPLETED", "FAILED"]
