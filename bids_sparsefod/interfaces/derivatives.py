@@ -9,9 +9,10 @@ from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 from bids_sparsefod.interfaces.base import MethodInputSpec, Sink, Step, StepInputSpec
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.derivatives.output_tree import source_uris
 from bids_sparsefod.io.derivatives.records import Record, finish_record
 from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_result, describe_scan
-from bids_sparsefod.io.derivatives.writing import source_uris, write_maps, write_mask, write_recovered
+from bids_sparsefod.io.derivatives.writing import write_maps, write_mask, write_recovered
 from bids_sparsefod.io.dwi.responses import write_response
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.atomic import write_json
@@ -29,6 +30,7 @@ class _WriterInputSpec(StepInputSpec):
     calibration_file = File(exists=True, desc="from Calibrate")
     destination = traits.Instance(Destination, desc="where the app wants the files; by default the step's own folder")
     bids_dir = Directory(exists=True, desc="the dataset to which sources are relative")
+    output_dir = Directory(desc="the dataset whose description names the folders of other sources")
 
 
 class _WriterOutputSpec(TraitedSpec):
@@ -50,12 +52,13 @@ class _Writer(Step):
         return self.optional("destination") or Destination(self.folder, name.split(".")[0].removesuffix("_dwi"))
 
     def _describe_scan(self, n_voxels: int) -> dict[str, Any]:
-        notes_file, calibration_file, bids_dir = map(self.optional, ("notes_file", "calibration_file", "bids_dir"))
+        notes_file, calibration_file = map(self.optional, ("notes_file", "calibration_file"))
         notes = store.load(notes_file, InputNotes) if notes_file else InputNotes()
-        root, facts = Path(bids_dir) if bids_dir else None, dict(notes.facts)
+        bids_dir, output_dir = (path and Path(path) for path in map(self.optional, ("bids_dir", "output_dir")))
+        facts = dict(notes.facts)
         if Path(facts.get("Mask", "")).is_absolute():
-            (facts["Mask"],) = source_uris([facts["Mask"]], root)
-        sources = source_uris(notes.sources or filter(None, [self.optional("source")]), root)
+            (facts["Mask"],) = source_uris([facts["Mask"]], bids_dir, output_dir)
+        sources = source_uris(notes.sources or filter(None, [self.optional("source")]), bids_dir, output_dir)
         notes = replace(notes, sources=tuple(sources), facts=facts)
         return describe_scan(notes, store.load(calibration_file, Calibration) if calibration_file else None, n_voxels)
 
@@ -87,7 +90,7 @@ class WriteDerivatives(_Writer):
         maps, destination = store.load(self.inputs.maps_file, Maps), self._destination()
         sidecar = describe_result(self._describe_scan(int(maps.mask.sum())), method, settings, maps)
         sidecar["Quality"] = summarise_maps(maps)
-        paths = write_mask(maps.mask, maps.affine, sidecar, destination)
+        paths = write_mask(maps, sidecar, destination)
         paths += write_maps(maps, method.name, sidecar, destination, self.compute)
         if recovered_file := self.optional("recovered_file"):
             paths += write_recovered(store.load(recovered_file, MaskedScan), method.name, sidecar, destination)
@@ -112,7 +115,7 @@ class WriteResponse(_Writer):
         response = store.load(self.inputs.calibration_file, Calibration).response
         sidecar = self._describe_scan(len(scan))
         provenance = {key: value for key, value in sidecar.items() if key != "FormatVersion"}
-        paths = write_mask(scan.mask, scan.affine, sidecar, destination)
+        paths = write_mask(scan, sidecar, destination)
         paths.append(write_response(response, f"{destination.prefix}_response.json", **provenance))
         return self._outputs_of(paths, sidecar)
 

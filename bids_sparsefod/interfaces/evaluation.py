@@ -15,6 +15,7 @@ from bids_sparsefod.io.derivatives.scores import (
     write_score_table,
 )
 from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.text import read_json
 
 
 class _ScorePeaksInputSpec(StepInputSpec):
@@ -55,6 +56,7 @@ class _WriteScoresOutputSpec(TraitedSpec):
 class _WriteScoreMapsInputSpec(_WriteScoresInputSpec):
     scores_file = File(exists=True, mandatory=True, desc="from ScorePeaks")
     reference_file = File(mandatory=True, desc="the reference, which the sidecar names")
+    sidecar_file = File(exists=True, desc="the keys that the method's sidecars share, from WriteDerivatives")
 
 
 class WriteScoreMaps(Sink):
@@ -65,7 +67,8 @@ class WriteScoreMaps(Sink):
     def _run_step(self) -> dict[str, Any]:
         path = Path(f"{self.inputs.prefix}_model-{self.inputs.method}_param-scores_dwimap.nii.gz")
         scores = store.load(self.inputs.scores_file, ImageScores)
-        return {"out_files": list(map(str, write_score_maps(scores, path, Path(self.inputs.reference_file))))}
+        shared = read_json(self.inputs.sidecar_file) if self.optional("sidecar_file") else {}
+        return {"out_files": list(map(str, write_score_maps(scores, path, Path(self.inputs.reference_file), shared)))}
 
 
 class _WriteScoreTableInputSpec(_WriteScoresInputSpec):

@@ -1,5 +1,6 @@
 """The steps that every image-based method starts with: check, mask, load, noise and response."""
 
+from dataclasses import replace
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
@@ -72,7 +73,8 @@ class FindMask(Step):
 
     def _run_step(self) -> dict[str, Any]:
         checked = store.load(self.inputs.checked_file, CheckedScan)
-        return {"mask_file": str(save_image(find_mask(checked), checked.grid.affine, self.folder / "mask.nii"))}
+        path = save_image(find_mask(checked), checked.grid.affine, self.folder / "mask.nii", checked.grid.space)
+        return {"mask_file": str(path)}
 
 
 class _LoadScanInputSpec(_CheckedInputSpec):
@@ -93,7 +95,7 @@ class LoadScan(Step):
     def _run_step(self) -> dict[str, Any]:
         checked = store.load(self.inputs.checked_file, CheckedScan)
         loaded = load_scan(checked, load_mask(self.inputs.mask_file, checked.grid)[0])
-        scan = loaded.scan
+        scan = replace(loaded.scan, space=checked.grid.space)
         sources = [path for part in checked.files.parts for path in part.paths]
         notes = InputNotes(
             sources=(*sources, *filter(None, [checked.mask_file])),
@@ -103,7 +105,7 @@ class LoadScan(Step):
         return {
             "scan_file": self.store(scan, "scan"),
             "notes_file": self.store(notes, "notes"),
-            "b0_file": str(save_image(loaded.b0, scan.affine, self.folder / "b0.nii")),
+            "b0_file": str(save_image(loaded.b0, scan.affine, self.folder / "b0.nii", scan.space)),
         }
 
 

@@ -18,15 +18,15 @@ def init_evaluation_wf(
         From the builder of a fibre or signal method.
     reference_file
         A peaks image in world axes, on the scan's grid.
-    source
-        Optional: the scan's file, which messages name.
+    source, sidecar_file
+        Optional: the scan's file, which messages name, and the keys that the method's sidecars share.
 
     Outputs
     -------
     out_files
         ``*_desc-evaluation_metrics.tsv`` and ``*_param-scores_dwimap.nii.gz``, each with its JSON file.
     """
-    inputnode = identity_node("inputnode", ["source", "maps_file", "reference_file"])
+    inputnode = identity_node("inputnode", ["source", "maps_file", "reference_file", "sidecar_file"])
     outputnode = identity_node("outputnode", ["out_files"])
     memory = budget.mem_gb(floats_per_voxel=300)
     score = step_node(ScorePeaks(), "score", threads=budget.threads, mem_gb=memory)
@@ -38,7 +38,7 @@ def init_evaluation_wf(
     workflow.connect([
         (inputnode, score, same("source", "maps_file", "reference_file")),
         (score, ds_table, [("row_file", "row_files")]),
-        (inputnode, ds_maps, same("reference_file")),
+        (inputnode, ds_maps, same("reference_file", "sidecar_file")),
         (score, ds_maps, same("scores_file")),
         (ds_table, written, [("out_files", "in1")]),
         (ds_maps, written, [("out_files", "in2")]),

@@ -92,7 +92,8 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
     options = job.options
     workflow = Workflow(name=method_wf_name(record.method))
     inputnode = identity_node("inputnode", list(dict.fromkeys(_PREPARED + _KSPACE)))
-    place = {"destination": job.destination} | ({"bids_dir": str(options.bids_dir)} if options.bids_dir else {})
+    place = {"destination": job.destination, "output_dir": str(options.output_dir)}
+    place |= {"bids_dir": str(options.bids_dir)} if options.bids_dir else {}
     finish = step_node(FinishRecord(output_dir=str(options.output_dir), record=record), "record")
     page = step_node(SubjectReport(output_dir=str(options.output_dir), subject=record.subject), "subject_report")
     page.inputs.page = not options.no_report
@@ -149,10 +150,11 @@ def _connect_extras(
             (fit, extra, across("maps_file")),
             (extra, finish, [("outputnode.out_files", f"{kind}_files")]),
         ])  # fmt: skip
+    for kind in extras.keys() & {"evaluation", "report"}:
+        workflow.connect([(writer, extras[kind][0], into("sidecar_file"))])
     if "report" not in extras:
         return
     report = extras["report"][0]
-    workflow.connect([(writer, report, into("sidecar_file"))])
     for field in _ONLY_FOR_REPORT[METHODS[method].family]:
         workflow.connect([(fit, report, across(field))])
     for kind in extras.keys() & {"evaluation", "undersampling"}:

@@ -45,7 +45,8 @@ def test_outputs_are_named_after_the_source_and_described(output):
     expected = [f"{stem}_model-mbjsc_param-{param}_dwimap.nii.gz" for param in PARAMS]
     assert {str(path) for path in output.rglob("*.nii.gz")} == {*expected, f"{stem}_desc-brain_mask.nii.gz"}
     described = sidecar(image_path(output, "tensor"))
-    assert described["OrientationEncoding"]["Type"] == "tensor"
+    assert described["OrientationEncoding"] == {"Type": "scalar", "EncodingAxis": 3, "Reference": "xyz"}
+    assert described["VolumeLabels"] == ["xx", "yy", "zz", "xy", "xz", "yz"]  # not the order of BEP016's "tensor"
     assert described["Sources"] == ["bids:source:sourcedata/sub-01/ses-a/dwi/sub-01_ses-a_acq-x_dwi.mrd"]
     assert described["Estimates"]["NoiseSigma"] == pytest.approx(0.1, rel=0.2)
     assert "Sampling mask" in (output / "sub-01.html").read_text()

@@ -185,7 +185,7 @@ def test_workers_do_not_outlive_a_killed_command(dataset, output, monkeypatch):
 
 @pytest.mark.parametrize("work", ["work", "wörk [1]"])
 def test_a_kill_while_writing_leaves_whole_files_and_the_rerun_resumes(work, dataset, output, clean, monkeypatch):
-    def die_half_way(values, mask, affine, path):
+    def die_half_way(values, mask, affine, path, space):
         with atomic_path(path) as temporary:
             temporary.write_bytes(b"\x1f\x8b half")
             os.kill(os.getpid(), signal.SIGKILL)

@@ -36,18 +36,19 @@ def write_fixels(maps: Maps, stem: str) -> list[Path]:
         save_image(values[present].reshape(counts.sum(), -1, 1), np.eye(4), folder / f"{name}.nii", nifti2=True)
         for name, values in per_fixel.items()
     ]
-    return [*written, save_image(unmask(index, maps.mask), maps.affine, folder / "index.nii", nifti2=True)]
+    return [*written, save_image(unmask(index, maps.mask), maps.affine, folder / "index.nii", maps.space, nifti2=True)]
 
 
 def write_dyads(maps: Maps, stem: str) -> list[Path]:
     """Write unit vectors in the frame of a BIDS .bvec, and their sizes, under the names that FSL's bedpostx uses."""
     directions, sizes = _directions_and_sizes(maps)
     folder = Path(f"{stem}_dyads")
-    written = [save_image(maps.mask, maps.affine, folder / "nodif_brain_mask.nii.gz")]
+    written = [save_image(maps.mask, maps.affine, folder / "nodif_brain_mask.nii.gz", maps.space)]
     for peak in range(sizes.shape[1]):
         images = {f"dyads{peak + 1}": from_world(directions[:, peak], maps.affine)}
         images[f"mean_f{peak + 1}samples"] = sizes[:, peak]
-        written += [save_masked(v, maps.mask, maps.affine, folder / f"{name}.nii.gz") for name, v in images.items()]
+        for name, values in images.items():
+            written.append(save_masked(values, maps.mask, maps.affine, folder / f"{name}.nii.gz", maps.space))
     return written
 
 
@@ -56,7 +57,7 @@ def write_pam5(maps: Maps, stem: str) -> list[Path]:
     from dipy.io.peaks import save_pam
 
     pam = peaks_and_metrics(from_world(fibre_vectors(maps), maps.affine, "voxel"), maps.mask)
-    pam.affine = maps.affine
+    pam.affine = maps.space.as_stored(maps.affine)
     path = Path(f"{stem}_peaks.pam5")
     with atomic_path(path, extension=path.suffix) as temporary:
         save_pam(temporary, pam)

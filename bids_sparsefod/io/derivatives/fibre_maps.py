@@ -56,4 +56,5 @@ def fibre_maps(scan: MaskedScan, fit: FibreFit, peaks: Peaks, fod: Harmonics, re
     if not fit.converged.all():
         images["converged"] = fit.converged.astype(np.uint8)
     estimates = fit.estimates | {"VoxelsNotConverged": int(np.count_nonzero(~fit.converged))}
-    return Maps(scan.mask, scan.affine, images, {param: _SIDECARS[param] for param in images}, estimates)
+    sidecars = {param: _SIDECARS[param] for param in images}
+    return Maps(scan.mask, scan.affine, images, sidecars, estimates, space=scan.space)

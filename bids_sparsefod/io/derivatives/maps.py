@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from bids_sparsefod.model.scan.space import SCANNER_SPACE, Space
+
 
 @dataclass(frozen=True, eq=False)
 class Maps:
@@ -20,6 +22,8 @@ class Maps:
         From the ``param`` label to that image's own sidecar keys, such as ``OrientationEncoding`` and ``Units``.
     estimates : dict
         JSON values with CamelCase keys for every sidecar of the method: what it chose or found.
+    space : Space
+        The scan's, which the files keep.
     """
 
     mask: np.ndarray
@@ -28,3 +32,4 @@ class Maps:
     sidecars: dict[str, dict[str, Any]] = field(default_factory=dict)
     estimates: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    space: Space = SCANNER_SPACE

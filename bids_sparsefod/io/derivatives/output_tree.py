@@ -1,16 +1,21 @@
 """The top of the output folder: checks that it is safe to write there, and the files that describe the dataset."""
 
 import os
+import re
 import tempfile
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from bids_sparsefod import __version__
+from bids_sparsefod._locking import exclusive
 from bids_sparsefod.errors import CannotWriteError, UsageError
-from bids_sparsefod.io.derivatives.writing import SOURCE_LINK
 from bids_sparsefod.io.files.atomic import write_json, write_text
-from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.io.files.digests import digest_values
+from bids_sparsefod.io.files.text import absolute, read_json
 
 GENERATOR = "bids-sparsefod"
+_SOURCE_LINK = "source"  # the input dataset's name in DatasetLinks
 _BIDS_VERSION = "1.10.0"
 _DESCRIPTION = "dataset_description.json"
 # What BIDS has no rule for yet, the gradients of a derived scan among it. Folders take no trailing slash.
@@ -53,20 +58,51 @@ def check_ours(output_dir: Path) -> None:
     )
 
 
-def describe_dataset(output_dir: Path, bids_dir: Path) -> None:
+def source_uris(paths: Iterable[str], bids_dir: Path | None, output_dir: Path | None) -> list[str]:
+    """Return a BIDS URI for each file, and add the folders of those outside ``bids_dir`` to ``DatasetLinks``.
+
+    Results of loose files belong to no dataset in which such a URI could be resolved, so they get file URIs.
+    """
+    files = [Path(path).absolute() for path in dict.fromkeys(paths)]
+    if bids_dir is None or output_dir is None:
+        return [path.as_uri() for path in files]
+    uris, links = [], {}
+    for path in files:
+        name, root = _SOURCE_LINK, next(filter(path.is_relative_to, (bids_dir, absolute(bids_dir))), None)
+        if root is None:
+            root = next((folder for folder in path.parents if (folder / _DESCRIPTION).is_file()), path.parent)
+            # From the path alone, so that jobs agree on it without asking each other.
+            name = f"{re.sub('[^A-Za-z0-9]', '', root.name)}{digest_values(str(root))[:6]}"
+            links[name] = root.as_uri()
+        uris.append(f"bids:{name}:{path.relative_to(root).as_posix()}")
+    if links:
+        describe_dataset(output_dir, bids_dir, links)
+    return uris
+
+
+def describe_dataset(output_dir: Path, bids_dir: Path, links: Mapping[str, str] | None = None) -> None:
     """Write the description and .bidsignore, keeping what the user added to them. Many jobs may do so at once."""
-    path = output_dir / _DESCRIPTION
-    earlier = read_json(path) if path.is_file() else {}
-    ours = {
-        "BIDSVersion": _BIDS_VERSION,
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": GENERATOR, "Version": __version__}],
-        "SourceDatasets": [{"URL": bids_dir.as_uri()}],
-        "DatasetLinks": {SOURCE_LINK: bids_dir.as_uri()},
-    }
-    if (description := {"Name": f"{GENERATOR} outputs"} | earlier | ours) != earlier:
-        write_json(description, path)
+    path, links = output_dir / _DESCRIPTION, {_SOURCE_LINK: bids_dir.as_uri(), **(links or {})}
+    if _new_description(path, links):
+        with exclusive(output_dir / "logs" / ".description.lock"):
+            if description := _new_description(path, links):
+                write_json(description, path)
     ignore = output_dir / ".bidsignore"
     lines = ignore.read_text(encoding="utf-8", errors="replace").splitlines() if ignore.is_file() else []
     if missing := [pattern for pattern in _IGNORED if pattern not in lines]:
         write_text("".join(f"{line}\n" for line in lines + missing), ignore)
+
+
+def _new_description(path: Path, links: dict[str, str]) -> dict[str, Any] | None:
+    """Return the description with our keys and ``links`` in it, or None if it has them already."""
+    earlier = read_json(path) if path.is_file() else {}
+    earlier_links = found if isinstance(found := earlier.get("DatasetLinks"), dict) else {}
+    ours = {
+        "BIDSVersion": _BIDS_VERSION,
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": GENERATOR, "Version": __version__}],
+        "SourceDatasets": [{"URL": links[_SOURCE_LINK]}],
+        "DatasetLinks": dict(sorted((earlier_links | links).items())),
+    }
+    description = {"Name": f"{GENERATOR} outputs"} | earlier | ours
+    return None if description == earlier else description

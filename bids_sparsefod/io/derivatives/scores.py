@@ -3,13 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.evaluation.metrics import NMSE, PEAK_METRICS, Metric, Summary, score_peaks, signal_nmse
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION
+from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION, describe_image
 from bids_sparsefod.io.dwi.gradients import read_gradients
 from bids_sparsefod.io.dwi.subsets import beside
 from bids_sparsefod.io.files.atomic import write_json
@@ -18,6 +19,7 @@ from bids_sparsefod.io.files.nifti_writer import save_masked
 from bids_sparsefod.io.files.tables import write_table
 from bids_sparsefod.model.scan.acquisition import SHELL_TOLERANCE, Acquisition
 from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.model.scan.space import Space
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _METRICS = PEAK_METRICS | {"nmse": NMSE}
@@ -39,6 +41,7 @@ class ImageScores:
     affine: np.ndarray
     maps: dict[str, np.ndarray]
     summary: Summary
+    space: Space
 
 
 @dataclass(frozen=True)
@@ -58,24 +61,24 @@ def score_peak_images(
     compute: Compute = SERIAL,
 ) -> ImageScores:
     """Score one peaks image against another, on whose grid ``mask`` lies."""
-    true, affine = _load_peaks(reference, None)
+    true, grid = _load_peaks(reference, None)[0], open_image(reference).grid
     inside = _reference_voxels(true, reference, mask)
     true = true[inside]
     try:
-        found = _load_peaks(estimate, Grid(inside.shape, affine))[0][inside]
+        found = _load_peaks(estimate, grid)[0][inside]
     except BadDataError as error:
         raise BadDataError(f"Cannot score against {reference}. {error}") from None
     scores = score_peaks(found, true, relative=relative, normalize=normalize, compute=compute)
-    return ImageScores(inside, affine, scores.maps, scores.summary())
+    return ImageScores(inside, grid.affine, scores.maps, scores.summary(), grid.space)
 
 
 def score_fitted_peaks(maps: Maps, reference: Path, compute: Compute = SERIAL) -> ImageScores:
     """Score a method's peaks as their image would be scored: a reference fibre outside the mask is missed."""
-    true, _ = _load_peaks(reference, Grid(maps.mask.shape, maps.affine))
+    true, _ = _load_peaks(reference, Grid(maps.mask.shape, maps.affine, maps.space))
     inside = _reference_voxels(true, reference, None)
     found = unmask(maps.images["peaks"], maps.mask)[inside]
     scores = score_peaks(found.reshape(len(found), -1, 3), true[inside], compute=compute)
-    return ImageScores(inside, maps.affine, scores.maps, scores.summary())
+    return ImageScores(inside, maps.affine, scores.maps, scores.summary(), maps.space)
 
 
 def is_scan(path: Path) -> bool:
@@ -100,11 +103,17 @@ def score_scan_images(estimate: Path, reference: Path, mask: np.ndarray | None =
         )
     nmse = signal_nmse(found_signal, true_signal)
     summary = {"nmse": NMSE.mean(nmse), "n_voxels": int(np.isfinite(nmse).sum())}
-    return ImageScores(inside, true.grid.affine, {"nmse": nmse}, summary)
+    return ImageScores(inside, true.grid.affine, {"nmse": nmse}, summary, true.grid.space)
 
 
-def write_score_maps(scores: ImageScores, path: Path, reference: Path) -> list[Path]:
-    """Write an image with a volume for each metric, NaN where nothing was scored, and its sidecar."""
+def write_score_maps(
+    scores: ImageScores, path: Path, reference: Path, shared: Mapping[str, Any] | None = None
+) -> list[Path]:
+    """Write an image with a volume for each metric, NaN where nothing was scored, and its sidecar.
+
+    ``shared`` holds the keys of the scored method's sidecars, if it was one of ours.
+    """
+    origin = {key: shared[key] for key in ("Model", "Sources")} if shared else {}
     table = np.full((scores.mask.size, len(scores.maps)), np.nan, np.float32)
     table[scores.mask.ravel()] = np.column_stack(list(scores.maps.values()))
     sidecar = {
@@ -113,8 +122,10 @@ def write_score_maps(scores: ImageScores, path: Path, reference: Path) -> list[P
         "Reference": reference.name,
         "VolumeLabels": list(scores.maps),
         "Summary": scores.summary,
+        **describe_image(table, scores.mask, origin.get("Sources", ()), path.name),
+        **origin,
     }
-    image = save_masked(table, np.ones_like(scores.mask), scores.affine, path)
+    image = save_masked(table, np.ones_like(scores.mask), scores.affine, path, scores.space)
     return [image, write_json(sidecar, beside(path, ".json"))]
 
 

@@ -1,5 +1,6 @@
 """The keys of our JSON sidecars, after BEP016 where it has one."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -16,7 +17,9 @@ FORMAT_VERSION = 1
 
 _IN_WORLD_AXES = {"EncodingAxis": 3, "Reference": "xyz"}
 VECTOR_ENCODING = {"Type": "3vector", **_IN_WORLD_AXES, "FillValue": 0.0}
-TENSOR_ENCODING = {"Type": "tensor", **_IN_WORLD_AXES, "TensorRank": 2}
+SCALAR_ENCODING = {"Type": "scalar"}
+# BEP016's type "tensor" stands for another order than MRtrix3's, so ours are six labelled components.
+TENSOR_ENCODING = {**SCALAR_ENCODING, **_IN_WORLD_AXES}
 
 
 def harmonic_encoding(degree: int) -> dict[str, Any]:
@@ -71,6 +74,14 @@ def describe_result(scan_keys: dict[str, Any], method: Method, settings: Any, ma
         warnings.append(note_if_few(found + where, unconverged, total))
     model = {"Name": method.name, "Description": method.summary, "Parameters": _camel_case(asdict(settings))}
     return {"Model": model, **scan_keys, "Warnings": list(dict.fromkeys(warnings)), "Estimates": maps.estimates}
+
+
+def describe_image(values: np.ndarray, mask: np.ndarray, sources: Sequence[str], name: str) -> dict[str, Any]:
+    """Return what BIDS and BEP016 require of an image of (n_voxels, ...) ``values``, under the file name ``name``."""
+    keys: dict[str, Any] = {"SkullStripped": not mask.all()}
+    keys |= {"OrientationEncoding": SCALAR_ENCODING} if values.ndim > 1 and "_dwimap." in name else {}
+    keys |= {"SpatialReference": sources[0]} if sources else {}
+    return keys | ({"Resolution": "That of the source"} if "_res-" in name else {})
 
 
 def _camel_case(values: dict[str, Any]) -> dict[str, Any]:

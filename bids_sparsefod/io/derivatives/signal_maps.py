@@ -35,4 +35,4 @@ def signal_maps(scan: MaskedScan, fit: SignalFit, odf: np.ndarray, peaks: np.nda
         },
         "residual": {"Description": "Root mean square of the measured minus the fitted S/S0, where b > 0."},
     }
-    return Maps(scan.mask, scan.affine, images, sidecars, fit.estimates, fit.warnings)
+    return Maps(scan.mask, scan.affine, images, sidecars, fit.estimates, fit.warnings, scan.space)

@@ -1,32 +1,17 @@
 """Writing one scan's images and sidecars. Every file appears whole or not at all."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from bids_sparsefod import __version__
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION
+from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION, describe_image
 from bids_sparsefod.io.dwi.gradients import write_gradients
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
-
-SOURCE_LINK = "source"  # the input dataset's name in DatasetLinks
-
-
-def source_uris(paths: Iterable[str], bids_dir: Path | None) -> list[str]:
-    """Return BIDS URIs for files of the input dataset, and file URIs for the others."""
-    return [
-        f"bids:{SOURCE_LINK}:{path.relative_to(bids_dir).as_posix()}"
-        if bids_dir and path.is_relative_to(bids_dir)
-        else path.absolute().as_uri()
-        for path in map(Path, dict.fromkeys(paths))
-    ]
 
 
 def write_maps(
@@ -37,16 +22,18 @@ def write_maps(
 
     def write(index: int, _: int) -> list[Path]:
         param = params[index]
-        keys = maps.sidecars.get(param, {}) | sidecar
+        values, path = maps.images[param], destination.map_path(method, param, ".nii.gz")
+        own = maps.sidecars.get(param, {})
+        keys = describe_image(values, maps.mask, sidecar["Sources"], path.name) | own | sidecar
         return [
             write_json(keys, destination.map_path(method, param, ".json")),
-            save_masked(maps.images[param], maps.mask, maps.affine, destination.map_path(method, param, ".nii.gz")),
+            save_masked(values, maps.mask, maps.affine, path, maps.space),
         ]
 
     return [path for pair in compute.map_chunks(write, len(params), chunk=1) for path in pair]
 
 
-def write_mask(mask: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any], destination: Destination) -> list[Path]:
+def write_mask(result: Maps | MaskedScan, sidecar: dict[str, Any], destination: Destination) -> list[Path]:
     """Write the mask that was used. A scan's methods share it, so it takes nothing of the method from ``sidecar``."""
     keys = {
         "Description": "The voxels that were fitted.",
@@ -56,9 +43,11 @@ def write_mask(mask: np.ndarray, affine: np.ndarray, sidecar: dict[str, Any], de
         "Sources": sidecar["Sources"],
         "Input": sidecar["Input"],
     }
+    path = destination.described_path("brain", "mask.nii.gz")
+    keys |= describe_image(result.mask, result.mask, sidecar["Sources"], path.name)
     return [
-        write_json(keys | _grid_keys(sidecar, destination), destination.described_path("brain", "mask.json")),
-        save_image(mask, affine, destination.described_path("brain", "mask.nii.gz")),
+        write_json(keys, destination.described_path("brain", "mask.json")),
+        save_image(result.mask, result.affine, path, result.space),
     ]
 
 
@@ -69,11 +58,5 @@ def write_recovered(scan: MaskedScan, method: str, sidecar: dict[str, Any], dest
     )
     keys = {"Description": "The scan recovered in new directions, b=0 first; zero outside the mask.", **sidecar}
     write_gradients(scan.acquisition, scan.affine, bval, bvec)
-    write_json(keys | {"SkullStripped": not scan.mask.all()} | _grid_keys(sidecar, destination), json_path)
-    return [bval, bvec, json_path, save_masked(scan.signal, scan.mask, scan.affine, image)]
-
-
-def _grid_keys(sidecar: dict[str, Any], destination: Destination) -> dict[str, str]:
-    """Return what BIDS requires of an image whose name has a ``space`` or ``res`` entity."""
-    keys = {"SpatialReference": sidecar["Sources"][0]} if sidecar["Sources"] else {}
-    return keys | ({"Resolution": "That of the source"} if "_res-" in destination.stem else {})
+    write_json(keys | describe_image(scan.signal, scan.mask, sidecar["Sources"], image.name), json_path)
+    return [bval, bvec, json_path, save_masked(scan.signal, scan.mask, scan.affine, image, scan.space)]

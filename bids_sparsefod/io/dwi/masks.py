@@ -11,10 +11,10 @@ from bids_sparsefod.model.notes import note
 
 def load_mask(path: Path | str, grid: Grid) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return a mask as an (x, y, z) bool array on ``grid``, and warnings about what that took."""
-    image = open_image(path)
+    image = open_image(path, grid)
     if image.n_volumes > 1:
         raise BadDataError(f"The mask {path} has {image.n_volumes} volumes. Give a mask with one.")
-    values, affine = load_image(path)
+    values, affine = load_image(path, grid)
     stored, warnings = _binarise(values.reshape(image.grid.shape), Path(path).name)
     if not stored.any():
         raise BadDataError(

@@ -49,7 +49,7 @@ def subsample_files(
     metadata = read_json(sidecar) if sidecar.exists() else None
 
     volumes = (volume for index, volume in enumerate(image.volumes()) if index in kept)
-    save_volumes(volumes, (*image.grid.shape, len(kept)), image.grid.affine, output)
+    save_volumes(volumes, (*image.grid.shape, len(kept)), image.grid.affine, output, image.grid.space)
     as_stored = Acquisition(stored.bvals[kept], stored.vectors[kept])
     write_gradients(as_stored, image.grid.affine, beside(output, ".bval"), beside(output, ".bvec"))
     if metadata is not None:

@@ -5,7 +5,7 @@ import logging
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from typing import IO, Any
@@ -19,12 +19,16 @@ from nibabel.spatialimages import HeaderDataError
 
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.files.text import require_file
+from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.frames import voxel_axes
+from bids_sparsefod.model.scan.space import SCANNER_SPACE, Space
 
 MAX_VALUES = 10**10  # An HCP scan has 10**9.
 GRID_TOLERANCE = 0.01  # voxels
 _GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK = 2**22  # bytes
+_UNITS = {1: ("meter", 1e3), 3: ("micron", 1e-3)}  # by NIfTI's code, in mm; any other is taken for mm
+_BELIEVABLE_VOXELS = (0.005, 100.0)  # mm
 _COPY_AGAIN = "Copy or convert it again."
 
 # nibabel reports the header fields that it repairs. None of them matters to the user.
@@ -33,10 +37,11 @@ _header_repairs = logging.Logger("header repairs", logging.CRITICAL)
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Where an image's voxels are: its three spatial sizes, and the affine from indices to scanner RAS."""
+    """Where an image's voxels are: its three spatial sizes, and the affine from indices to scanner RAS in mm."""
 
     shape: tuple[int, ...]
     affine: np.ndarray
+    space: Space = SCANNER_SPACE
 
     def matches(self, other: "Grid") -> bool:
         """Whether both grids put every voxel in the same place, up to the rounding of a header."""
@@ -84,8 +89,8 @@ class ImageFile:
             _count_rest(file)  # gzip compares its checksum at the end.
 
 
-def open_image(path: Path | str) -> ImageFile:
-    """Check a NIfTI-1 or NIfTI-2 file without reading its voxels."""
+def open_image(path: Path | str, made_from: Grid | None = None) -> ImageFile:
+    """Check a NIfTI-1 or NIfTI-2 file without reading its voxels. ``made_from`` is the grid of a mask's scan."""
     path = require_file(path)
     try:
         header = _read_header(path)
@@ -101,13 +106,14 @@ def open_image(path: Path | str) -> ImageFile:
     if dtype.kind not in "iufc":
         raise BadDataError(f"{path} holds colours, not intensities. Give the image that it was made from.")
     _check_size(path, shape, offset + math.prod(shape) * dtype.itemsize)
-    grid = Grid((*shape, 1, 1)[:3], affine)
+    space, doubts = _read_space(path, header, affine, made_from)
+    grid, warnings = Grid((*shape, 1, 1)[:3], space.in_mm(affine), space), warnings + doubts
     return ImageFile(str(path), grid, shape[3:], dtype.str, offset, slope or 1.0, intercept or 0.0, warnings)
 
 
-def load_image(path: Path | str) -> tuple[np.ndarray, np.ndarray]:
+def load_image(path: Path | str, made_from: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return a whole image as a float32 array of three or more dimensions, and its affine."""
-    image = open_image(path)
+    image = open_image(path, made_from)
     values = np.empty((*image.grid.shape, image.n_volumes), np.float32, order="F")
     for index, volume in enumerate(image.volumes()):
         values[..., index] = volume
@@ -131,7 +137,7 @@ def load_peaks(path: Path | str, grid: Grid | None = None) -> tuple[np.ndarray, 
         Longest first, with zeros where absent; in the axis order of ``grid`` if that is given.
     affine : (4, 4) array
     """
-    values, affine = load_image(path)
+    values, affine = load_image(path, grid)
     per_voxel = [size for size in values.shape[3:] if size > 1]
     if not per_voxel or math.prod(per_voxel) % 3 or per_voxel[1:] not in ([], [3]):
         raise BadDataError(
@@ -207,6 +213,27 @@ def _choose_affine(path: Path, header: Any) -> tuple[np.ndarray, tuple[str, ...]
             "a viewer that prefers the qform will not overlay the results on it.",
         )
     return affine, ()
+
+
+def _read_space(path: Path, header: Any, stored: np.ndarray, made_from: Grid | None) -> tuple[Space, tuple[str, ...]]:
+    sform_code, qform_code = int(header["sform_code"]), int(header["qform_code"])
+    code = sform_code or qform_code or SCANNER_SPACE.sform_code
+    # Results hold the chosen affine in both forms, so the qform keeps its own code only if it was that affine.
+    own = qform_code and _qform_agrees(header, stored) and np.allclose(header.get_qform(), stored, 1e-3, 1e-3)
+    space = Space(*_UNITS.get(int(header["xyzt_units"]) % 8, ("mm", 1.0)), code, qform_code if own else code)
+    size = nib.affines.voxel_sizes(stored).min()
+    if made_from is not None:
+        # Many tools copy a scan's affine and write "mm" regardless. Units are a thousandfold apart, so sizes tell.
+        ratio = size * made_from.space.mm_per_unit / nib.affines.voxel_sizes(made_from.affine).min()
+        if abs(math.log10(ratio)) < 1.5:
+            return replace(space, unit=made_from.space.unit, mm_per_unit=made_from.space.mm_per_unit), ()
+    if space.unit == "mm" or _BELIEVABLE_VOXELS[0] <= size * space.mm_per_unit <= _BELIEVABLE_VOXELS[1]:
+        return space, ()
+    doubt = (
+        f"The header of {path.name} gives voxels of {size:.3g} {space.unit}, which no diffusion scan has. "
+        "They are fitted as if that were mm, and the results keep the header's unit."
+    )
+    return replace(space, mm_per_unit=1.0), (note(doubt),)
 
 
 def _qform_agrees(header: Any, sform: np.ndarray) -> bool:

@@ -11,18 +11,23 @@ from isal import igzip
 
 from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.model.scan.frames import voxel_axes
+from bids_sparsefod.model.scan.space import SCANNER_SPACE, Space
 
 _NIFTI1_LARGEST_SIZE = np.iinfo(np.int16).max
 _STORED_TYPES = {"bool": "uint8", "float16": "float32", "float64": "float32", "int64": "int32"}
 
 
-def save_image(volume: np.ndarray, affine: np.ndarray, path: Path | str, *, nifti2: bool = False) -> Path:
+def save_image(
+    volume: np.ndarray, affine: np.ndarray, path: Path | str, space: Space = SCANNER_SPACE, *, nifti2: bool = False
+) -> Path:
     """Write an array as .nii or .nii.gz, atomically. The same array always gives the same bytes."""
     planes = (volume[(..., *index[::-1])] for index in np.ndindex(volume.shape[:2:-1]))
-    return _write(_header(volume.shape, volume.dtype, affine, nifti2), planes, path)
+    return _write(_header(volume.shape, volume.dtype, affine, space, nifti2), planes, path)
 
 
-def save_masked(values: np.ndarray, mask: np.ndarray, affine: np.ndarray, path: Path | str) -> Path:
+def save_masked(
+    values: np.ndarray, mask: np.ndarray, affine: np.ndarray, path: Path | str, space: Space = SCANNER_SPACE
+) -> Path:
     """Write (n_voxels,) or (n_voxels, n_volumes) values with zeros outside the mask, holding one volume at a time."""
     positions = file_positions(mask)
 
@@ -31,13 +36,19 @@ def save_masked(values: np.ndarray, mask: np.ndarray, affine: np.ndarray, path: 
         volume[positions] = column
         return volume
 
-    header = _header(mask.shape + values.shape[1:], values.dtype, affine, nifti2=False)
+    header = _header(mask.shape + values.shape[1:], values.dtype, affine, space, nifti2=False)
     return _write(header, map(spread, values.T if values.ndim > 1 else [values]), path)
 
 
-def save_volumes(volumes: Iterable[np.ndarray], shape: tuple[int, ...], affine: np.ndarray, path: Path | str) -> Path:
+def save_volumes(
+    volumes: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    path: Path | str,
+    space: Space = SCANNER_SPACE,
+) -> Path:
     """Write a float32 image of a 4-D ``shape`` from its (x, y, z) volumes, holding one at a time."""
-    return _write(_header(shape, np.dtype(np.float32), affine, nifti2=False), volumes, path)
+    return _write(_header(shape, np.dtype(np.float32), affine, space, nifti2=False), volumes, path)
 
 
 def file_positions(mask: np.ndarray) -> np.ndarray:
@@ -45,15 +56,18 @@ def file_positions(mask: np.ndarray) -> np.ndarray:
     return np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
 
 
-def _header(shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, nifti2: bool) -> nib.Nifti1Header:
+def _header(
+    shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, space: Space, nifti2: bool
+) -> nib.Nifti1Header:
     header = nib.Nifti2Header() if nifti2 or max(shape) > _NIFTI1_LARGEST_SIZE else nib.Nifti1Header()
     header.set_data_shape(shape)
     header.set_data_dtype(_STORED_TYPES.get(dtype.name, dtype.name))
-    header.set_xyzt_units("mm")
-    header.set_sform(affine, code="scanner")
+    header.set_xyzt_units(space.unit)
+    affine = space.as_stored(affine)
+    header.set_sform(affine, code=space.sform_code)
     # A qform cannot hold shear, and one that contradicts the sform is worse than none.
     axes = voxel_axes(affine)
-    header.set_qform(affine, code="scanner" if np.allclose(axes.T @ axes, np.eye(3), atol=1e-4) else "unknown")
+    header.set_qform(affine, code=space.qform_code if np.allclose(axes.T @ axes, np.eye(3), atol=1e-4) else "unknown")
     return header
 
 

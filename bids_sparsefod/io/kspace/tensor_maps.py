@@ -11,7 +11,7 @@ from bids_sparsefod.model.tensor import fractional_anisotropy, mean_diffusivity,
 
 _SIDECARS: dict[str, dict[str, Any]] = {
     "tensor": {
-        "Description": "Diffusion tensor, in MRtrix3's order.",
+        "Description": "Diffusion tensor in world axes, in MRtrix3's order, which is not that of BEP016's tensors.",
         "VolumeLabels": ["xx", "yy", "zz", "xy", "xz", "yz"],
         "Units": "mm^2/s",
         "OrientationEncoding": TENSOR_ENCODING,

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.space import SCANNER_SPACE, Space
 
 NEIGHBOUR_OFFSETS = np.array([offset for offset in product((-1, 0, 1), repeat=3) if any(offset)])
 
@@ -29,6 +30,7 @@ class MaskedScan:
     mask: np.ndarray
     affine: np.ndarray
     acquisition: Acquisition
+    space: Space = SCANNER_SPACE
 
     def __len__(self) -> int:
         return len(self.signal)

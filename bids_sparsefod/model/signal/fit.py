@@ -93,7 +93,7 @@ class SignalFit:
         acquisition = target_acquisition(np.array([shell.bval for shell in self.shells]), directions)
         signal = self.predict(acquisition, compute)
         signal *= scan.s0[:, None]
-        return MaskedScan(signal, scan.mask, scan.affine, acquisition)
+        return MaskedScan(signal, scan.mask, scan.affine, acquisition, scan.space)
 
     def odf_harmonics(self, compute: Compute = SERIAL) -> np.ndarray:
         """Return the Funk-Radon ODF as (n_voxels, n_coefficients) float32 harmonics in MRtrix3's basis.
