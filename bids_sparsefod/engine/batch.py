@@ -104,7 +104,7 @@ def _run(graph: Workflow, started: Sequence[Run], plugin: Plugin) -> list[Outcom
     if not plugin.only_submits:
         return [done(job, method, "finished") for job, method in started]
     return [
-        fail(*run, error) if (error := _failure_of(*run, failures)) else Outcome(*run, "submitted") for run in started
+        fail(*run, cause) if (cause := _failure_of(*run, failures)) else Outcome(*run, "submitted") for run in started
     ]
 
 

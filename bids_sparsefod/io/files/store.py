@@ -25,7 +25,7 @@ def save(value: Any, path: Path | str) -> str:
     layout = json.dumps(_encode(value, arrays)).encode() + b"\n"
     Path(path).unlink(missing_ok=True)  # Arrays that map an earlier file of this name must keep their content.
     with Path(path).open("wb") as file:
-        for content in (layout, *(array.view(np.uint8) for array in arrays)):
+        for content in (memoryview(layout), *(array.view(np.uint8).data for array in arrays)):
             file.write(content)
             file.write(bytes(_padded(len(content)) - len(content)))
     return str(path)
