@@ -11,6 +11,7 @@ from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_acquisition
 from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, find_mask, load_scan
 from bids_sparsefod.io.dwi.masks import load_mask
+from bids_sparsefod.io.dwi.noise_maps import load_noise_map
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_writer import save_image
@@ -112,6 +113,8 @@ class LoadScan(Step):
 class _CalibrateInputSpec(StepInputSpec):
     scan_file = File(exists=True, mandatory=True, desc="from LoadScan")
     response = traits.Instance(Response, desc="the response to use; by default it is estimated")
+    sigma = traits.Float(xor=["noise_file"], desc="the noise level before preprocessing; by default it is estimated")
+    noise_file = File(exists=True, xor=["sigma"], desc="a map of that level, on any grid")
 
 
 class _CalibrateOutputSpec(TraitedSpec):
@@ -119,13 +122,15 @@ class _CalibrateOutputSpec(TraitedSpec):
 
 
 class Calibrate(Step):
-    """Estimate a scan's noise level and, unless it is given, its fibre response."""
+    """Estimate a scan's resolution and, unless they are given, its noise level and fibre response."""
 
     input_spec, output_spec = _CalibrateInputSpec, _CalibrateOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
         scan = store.load(self.inputs.scan_file, MaskedScan)
-        calibration = calibrate(scan, response=self.optional("response"), compute=self.compute)
+        noise_file = self.optional("noise_file")
+        noise = load_noise_map(noise_file, scan) if noise_file else self.optional("sigma")
+        calibration = calibrate(scan, response=self.optional("response"), noise=noise, compute=self.compute)
         response = calibration.response
         self.say(f"SNR {calibration.snr:.1f}, response {response.axial:.2e},{response.radial:.2e} mm^2/s")
         return {"calibration_file": self.store(calibration, "calibration")}

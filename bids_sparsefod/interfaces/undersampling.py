@@ -36,7 +36,7 @@ class SubsampleScan(Step):
 
 
 class _ScoreRefitInputSpec(MethodInputSpec, _SubsampleScanInputSpec):
-    calibration_file = File(exists=True, mandatory=True, desc="the full scan's; only a response that was given is used")
+    calibration_file = File(exists=True, mandatory=True, desc="the full scan's; only what was given is used")
     maps_file = File(exists=True, mandatory=True, desc="the method's maps of the full scan")
 
 
@@ -55,8 +55,9 @@ class ScoreRefit(Step):
         split = split_scan(store.load(self.inputs.scan_file, MaskedScan), self.inputs.count)
         calibration = store.load(self.inputs.calibration_file, Calibration)
         given = calibration.response if calibration.n_voxels == 0 else None
+        noise = calibration.noise_levels(len(split.short)) if calibration.noise_correction is None else None
         self.say(f"refitting {split.count} directions a shell with {method.name}")
-        refit = reconstruct(split.short, method, settings, response=given, compute=self.compute)
+        refit = reconstruct(split.short, method, settings, response=given, noise=noise, compute=self.compute)
         full_peaks = store.load(self.inputs.maps_file, Maps).images["peaks"].reshape(len(split.short), -1, 3)
         summary = score_refit(refit, split, full_peaks)
         return {"row_file": self.store(ScoreRow(summary), "row"), "summary": summary}

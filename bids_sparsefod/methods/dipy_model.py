@@ -60,7 +60,12 @@ class SparseFODModel:
         self._compute = Compute(num_threads)
 
     def fit(
-        self, data: np.ndarray, mask: np.ndarray | None = None, *, voxel_size: Sequence[float] = (1.0, 1.0, 1.0)
+        self,
+        data: np.ndarray,
+        mask: np.ndarray | None = None,
+        *,
+        voxel_size: Sequence[float] = (1.0, 1.0, 1.0),
+        noise: float | np.ndarray | None = None,
     ) -> "SparseFODFit":
         """Fit all voxels together, since they share a calibration and some methods consult neighbours.
 
@@ -72,6 +77,8 @@ class SparseFODModel:
             Positive where to fit. Voxels with no b=0 signal, or with NaN, are left out too.
         voxel_size : three floats
             In mm, for voxels that are not cubes.
+        noise : float or array of the voxels' shape, optional
+            The standard deviation of the noise before any preprocessing, in the data's units. By default, estimated.
         """
         data = np.asanyarray(data)
         inside = self._check_data(data, mask)
@@ -82,10 +89,13 @@ class SparseFODModel:
             signal = np.ascontiguousarray(signal[:, self._table.volumes])
         grid = _as_grid(inside)
         scan, notes = clean_scan(signal, grid, np.diag([*voxel_size, 1.0]), self._table.acquisition)
-        result = reconstruct(scan, self._method, self._settings, response=self._response, compute=self._compute)
+        inside[inside.copy()] = scan.mask[grid]
+        levels = None if noise is None else _noise_levels(noise, inside)
+        result = reconstruct(
+            scan, self._method, self._settings, response=self._response, noise=levels, compute=self._compute
+        )
         for message in self._table.warnings + notes + _frame_warning(scan) + result.warnings:
             warnings.warn(message, stacklevel=2)
-        inside[inside.copy()] = scan.mask[grid]
         return SparseFODFit(self, inside, scan.s0, result)
 
     def _check_data(self, data: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
@@ -156,7 +166,7 @@ class SparseFODFit:
 
     @property
     def sigma(self) -> float:
-        """The estimated standard deviation of the noise, in the data's units."""
+        """The standard deviation of the noise that was given or estimated, in the data's units."""
         return self._result.calibration.sigma
 
     def odf(self, sphere: Any) -> np.ndarray:
@@ -194,6 +204,15 @@ def _as_response(response: Any) -> Response | None:
             "of DIPY's (eigenvalues, S0) these are the first two eigenvalues."
         )
     return Response.of_fibre(*map(float, response))
+
+
+def _noise_levels(noise: float | np.ndarray, mask: np.ndarray) -> np.ndarray:
+    if np.shape(noise) not in ((), mask.shape):
+        raise UsageError(f"The noise has shape {np.shape(noise)}. Give a number or the voxels' shape, {mask.shape}.")
+    levels = np.broadcast_to(noise, mask.shape)[mask]
+    if levels.dtype.kind not in "iuf" or not (np.isfinite(levels) & (levels > 0)).all():
+        raise UsageError("The noise is not a positive number in every voxel of the mask. Give a standard deviation.")
+    return levels.astype(np.float32)
 
 
 def _as_grid(mask: np.ndarray) -> np.ndarray:

@@ -72,11 +72,17 @@ def check_fits_images(method: Method) -> None:
 
 
 def reconstruct(
-    scan: MaskedScan, method: Method, settings: Any, *, response: Response | None = None, compute: Compute = SERIAL
+    scan: MaskedScan,
+    method: Method,
+    settings: Any,
+    *,
+    response: Response | None = None,
+    noise: float | np.ndarray | None = None,
+    compute: Compute = SERIAL,
 ) -> Reconstruction:
-    """Estimate the noise and, unless it is given, the response; then fit as the BIDS App's graph does."""
+    """Estimate the noise and the response, unless they are given; then fit as the BIDS App's graph does."""
     check_fits_images(method)
-    calibration = calibrate(scan, response=response, compute=compute)
+    calibration = calibrate(scan, response=response, noise=noise, compute=compute)
     if method.family == "signal":
         fit = method.fit(scan, calibration, settings, compute)
     else:

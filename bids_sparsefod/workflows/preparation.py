@@ -1,11 +1,13 @@
 """From a scan's files to its masked signals, noise level and response."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
 from bids_sparsefod.interfaces.preparation import Calibrate, CheckScan, FindMask, LoadScan
+from bids_sparsefod.io.dwi.noise_maps import parse_noise
 from bids_sparsefod.io.dwi.responses import parse_response
 from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
@@ -17,6 +19,7 @@ def init_preparation_wf(
     *,
     mask: str = "auto",
     response: Response | str | None = None,
+    noise: float | str | Path | None = None,
     gradients: Mapping[str, Any] | None = None,
     budget: Budget = DEFAULT_BUDGET,
     name: str = "preparation_wf",
@@ -29,6 +32,8 @@ def init_preparation_wf(
         What to do without a ``mask_file``.
     response
         A response, or text as ``--response`` takes it. By default it is estimated.
+    noise
+        A level or the path of a map, as ``--noise`` takes them. By default it is estimated.
     gradients
         Any of ``bvec_convention``, ``bvec_fix``, ``b0_threshold``, ``scale_bvals`` and ``shells``.
 
@@ -56,6 +61,8 @@ def init_preparation_wf(
     calibrate = step_node(Calibrate(), "calibrate", threads=budget.threads, mem_gb=budget.fit_gb)
     if given := parse_response(response) if isinstance(response, str) else response:
         calibrate.inputs.response = given
+    if noise is not None and (level := parse_noise(noise)):
+        calibrate.set_input("noise_file" if isinstance(level, Path) else "sigma", level)
 
     workflow = Workflow(name=name)
     workflow.connect([

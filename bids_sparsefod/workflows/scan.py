@@ -42,7 +42,9 @@ def init_scan_wf(plan: ScanPlan) -> Workflow:
     for name, method in methods.items():
         _record_failures(method, job, [name])
     if isinstance(job, ImageJob):
-        preparation = init_preparation_wf(response=job.options.response, budget=job.budget, **_reading(job.options))
+        preparation = init_preparation_wf(
+            response=job.options.response, noise=job.options.noise, budget=job.budget, **_reading(job.options)
+        )
         _set_inputs(preparation, job, scan_files=job.files)
         _record_failures(preparation, job, list(methods))
         workflow.connect([(inputnode, preparation, into("input_digest"))])

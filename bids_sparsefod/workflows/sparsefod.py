@@ -1,6 +1,7 @@
 """From a scan's files to peaks and FOD images, as one part of someone else's graph."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from nipype.pipeline.engine import Workflow
@@ -19,13 +20,14 @@ def init_sparsefod_wf(
     settings: Mapping[str, Any] | None = None,
     mask: str = "auto",
     response: Response | str | None = None,
+    noise: float | str | Path | None = None,
     gradients: Mapping[str, Any] | None = None,
     budget: Budget = DEFAULT_BUDGET,
     name: str = "sparsefod_wf",
 ) -> Workflow:
     """Run one fibre method on one scan. The images stay in the work folder, so an unchanged scan is not refitted.
 
-    ``mask``, ``response`` and ``gradients`` are those of
+    ``mask``, ``response``, ``noise`` and ``gradients`` are those of
     :func:`~bids_sparsefod.workflows.preparation.init_preparation_wf`.
 
     Inputs
@@ -44,7 +46,7 @@ def init_sparsefod_wf(
     """
     outputs = ("peaks_file", "fod_file", "mask_file", "out_files")
     inputnode, outputnode = identity_node("inputnode", FILE_INPUTS), identity_node("outputnode", outputs)
-    preparation = init_preparation_wf(mask=mask, response=response, gradients=gradients, budget=budget)
+    preparation = init_preparation_wf(mask=mask, response=response, noise=noise, gradients=gradients, budget=budget)
     fibres = init_fibres_wf(method=method, settings=settings, budget=budget)
     interface = WriteDerivatives(method=method, settings=dict(settings or {}))
     writer = step_node(interface, "images", threads=budget.threads, mem_gb=budget.mem_gb(floats_per_voxel=150))

@@ -60,7 +60,12 @@ def describe_scan(notes: InputNotes, calibration: Calibration | None, n_voxels: 
         "ResponseVoxels": calibration.n_voxels,
         "NoiseSigma": calibration.sigma,
         "SNR": calibration.snr,
+        "NoiseCorrection": calibration.noise_correction,
+        "Interpolated": calibration.lattice is not None,
     }
+    if size := calibration.voxel_size:
+        keys["Calibration"]["EffectiveVoxelSize"] = [round(side, 3) for side in size]
+        keys["Calibration"]["EffectiveResolution"] = round(float(np.cbrt(np.prod(size))), 3)
     return keys | {"Warnings": [*notes.warnings, *calibration.warnings]}
 
 

@@ -6,6 +6,7 @@ orientation and in space.
 
 import numpy as np
 
+from bids_sparsefod.methods.acquired_grid import on_acquired_grid
 from bids_sparsefod.methods.dictionary.grid import (
     FITTING,
     angular_neighbours,
@@ -28,6 +29,7 @@ from bids_sparsefod.solvers.sparse.reweighting import reweight
 from bids_sparsefod.solvers.sparse.solution import Solution
 
 
+@on_acquired_grid
 def fit(
     scan: MaskedScan,
     calibration: Calibration,

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from bids_sparsefod.methods.acquired_grid import on_acquired_grid
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.sparsefod.continuity import build_stencil
 from bids_sparsefod.methods.sparsefod.first_guess import first_guess
@@ -37,6 +38,7 @@ class Recipe:
     priors: Priors = field(default_factory=Priors)
 
 
+@on_acquired_grid
 def fit(
     scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, settings: NoSettings, compute: Compute = SERIAL
 ) -> FibreFit:

@@ -7,10 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_sparsefod.model.calibration.noise import ASSUMED_SNR, estimate_noise
+from bids_sparsefod.model.calibration.noise import choose_noise
 from bids_sparsefod.model.calibration.pooling import pool
 from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.calibration.rician import rician_mean, signal_from_mean
+from bids_sparsefod.model.notes import note
+from bids_sparsefod.model.resolution.detection import find_lattice
+from bids_sparsefod.model.resolution.lattice import Regridding
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.scan.neighbours import neighbourhood, spread_rows
@@ -30,15 +33,43 @@ _GREY_PERCENTILE = 30
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
 _WIDEST_FAN, _ASSUMED_FAN = 0.2, 0.05  # rad^2; the most coherent bundles of a brain are at 0.1 to 0.17
 
-_UNKNOWN_NOISE = f"There are too few voxels to measure the noise, so an SNR of {ASSUMED_SNR:g} is assumed."
+_INTERPOLATED = note(
+    "The scan holds no detail finer than {} of its voxels, as after interpolation or strong smoothing. "
+    "Noise and neighbours were taken at that resolution."
+)
 _NO_SINGLE_FIBRES = (
     "No voxel looks like a single fibre, so the response is only a guess. Use a larger mask, or give --response."
 )
 
 
-def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Compute = SERIAL) -> Calibration:
-    """Estimate the noise level, the fanning of bundles and, unless it is given, the response."""
-    noise, rows = estimate_noise(scan, compute), spread_rows(scan, _SAMPLE)
+def calibrate(
+    scan: MaskedScan,
+    *,
+    response: Response | None = None,
+    noise: float | np.ndarray | None = None,
+    compute: Compute = SERIAL,
+) -> Calibration:
+    """Estimate the acquired grid, the fanning of bundles and, unless they are given, the response and the noise.
+
+    ``noise`` is the raw scan's level in intensity units: one, or (n_voxels,).
+    """
+    if (lattice := find_lattice(scan)) is None:
+        return _calibrate(scan, response, noise, compute)
+    regridding = Regridding(lattice, scan.mask)
+    if isinstance(noise, np.ndarray):
+        noise = np.maximum(regridding.to_coarse(noise), noise.min())
+    coarse = regridding.coarse_scan(scan)
+    found = _calibrate(coarse, response, noise, compute)
+    profile = regridding.to_fine(found.noise_levels(len(coarse)) / found.sigma)
+    factors = " x ".join(f"{factor:.3g}" for factor in lattice.factors)
+    return replace(found, lattice=lattice, profile=profile, warnings=(*found.warnings, _INTERPOLATED.format(factors)))
+
+
+def _calibrate(
+    scan: MaskedScan, response: Response | None, level: float | np.ndarray | None, compute: Compute
+) -> Calibration:
+    noise, warnings = choose_noise(scan, level, compute)
+    rows = spread_rows(scan, _SAMPLE)
     rows = rows[scan.s0[rows] >= _DIM * np.median(scan.s0[rows])]
     pooled = pool(scan, noise.sigma * noise.profile, rows=rows, tolerance=_POOLING_TOLERANCE, compute=compute)
     acquisition, signal = pooled.acquisition, pooled.signal[:, : len(pooled.acquisition)].astype(float)
@@ -48,7 +79,7 @@ def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Co
     fanning = _fanning(tensors[single])
     only_crossings = fanning > _WIDEST_FAN
 
-    n_voxels, warnings = 0, [] if noise.measured else [_UNKNOWN_NOISE]
+    n_voxels = 0
     if response is None:
         if only_crossings:
             axial, radial = _fibre_of_crossings(tensors[single])
@@ -60,7 +91,17 @@ def calibrate(scan: MaskedScan, *, response: Response | None = None, compute: Co
         n_voxels, response = len(single), _with_grey(fibre, signal, tensors, acquisition)
     snr = float(np.median(signal[single, 0]))
     fanning = _ASSUMED_FAN if only_crossings else fanning
-    return Calibration(response, noise.sigma, snr, n_voxels, tuple(warnings), fanning, noise.profile)
+    return Calibration(
+        response,
+        noise.sigma,
+        snr,
+        n_voxels,
+        tuple(warnings),
+        fanning,
+        noise.profile,
+        noise_correction=noise.correction,
+        voxel_size=tuple(np.linalg.norm(scan.affine[:3, :3], axis=0).tolist()),
+    )
 
 
 def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sparsefod.errors import UsageError
+from bids_sparsefod.model.resolution.lattice import Lattice
 from bids_sparsefod.model.scan.acquisition import Acquisition
 
 FREE_WATER = 3.0e-3  # mm^2/s at body temperature
@@ -60,6 +61,12 @@ class Calibration:
         between their two angular variances, in rad^2.
     profile : (n_voxels,) float32 array or None
         Each voxel's noise level over ``sigma``. None if it is the same everywhere.
+    lattice : Lattice or None
+        The grid on which an interpolated scan was acquired. Everything here was measured on that grid.
+    noise_correction : float or None
+        By how much ``sigma`` was raised for denoising or smoothing. None if the level was given.
+    voxel_size : three floats
+        In mm along the scan's axes: that of the lattice if there is one.
     """
 
     response: Response
@@ -69,6 +76,9 @@ class Calibration:
     warnings: tuple[str, ...] = ()
     fanning: float = 0.0
     profile: np.ndarray | None = None
+    lattice: Lattice | None = None
+    noise_correction: float | None = 1.0
+    voxel_size: tuple[float, ...] = ()
 
     def noise_levels(self, n_voxels: int) -> np.ndarray:
         """Return the (n_voxels,) float32 standard deviation of the noise, in the scan's intensity units."""

@@ -55,7 +55,10 @@ def _preparation(sidecar: Mapping[str, Any]) -> str:
     if "Mask" in given:
         sentences.append(_MASKS.get(given["Mask"], "The analysis was limited to an existing mask."))
     if "Calibration" in sidecar:
-        sentences.append("The noise level was estimated from the data.")
+        estimated = sidecar["Calibration"].get("NoiseCorrection", 1) is not None
+        sentences.append(f"The noise level was {'estimated from the data' if estimated else 'given'}.")
+        if sidecar["Calibration"].get("Interpolated"):
+            sentences.append("Noise and neighbourhoods were taken at the data's resolution before interpolation.")
     return " ".join(sentences)
 
 

@@ -50,6 +50,8 @@ METRICS = {metric.column: metric for metric in (
            "Input.Shells.Directions", "{:.0f}"),
     Metric("snr", "SNR at b=0", "The b=0 signal of fibre voxels over the standard deviation of the noise",
            "Calibration.SNR", "{:.1f}"),
+    Metric("resolution", "Effective resolution", "Side of a cube as large as a voxel was before any interpolation",
+           "Calibration.EffectiveResolution", "{:.2f} mm", units="mm", least_spread=0.1),
     Metric("response_axial", "Axial response", "Diffusivity of the response along the fibre",
            "Calibration.Response.Axial", **_DIFFUSIVITY),
     Metric("response_radial", "Radial response", "Diffusivity of the response across the fibre",

@@ -87,6 +87,12 @@ def _read_response(value: Any) -> "Response | None":
     return parse_response(",".join(map(str, value)) if isinstance(value, tuple | list) else str(value))
 
 
+def _read_noise(value: float | str | Path) -> float | Path | None:
+    from bids_sparsefod.io.dwi.noise_maps import parse_noise
+
+    return parse_noise(value)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """What a run is asked to do, checked by :func:`read_options`. The field ``some_name`` is the flag ``--some-name``.
@@ -129,6 +135,11 @@ class Options:
         "the fibre response: auto (default), two diffusivities in mm^2/s such as 1.7e-3,0.3e-3, "
         "or a file such as group_response.json",
         read=_read_response, metavar="{auto,AXIAL,RADIAL,FILE}", families=ON_IMAGES)
+    noise: float | Path | None = _flag(
+        None, RECONSTRUCTION,
+        "the standard deviation of the noise before any preprocessing: auto (default), a number in the image's units, "
+        "or a map such as dwidenoise -noise writes",
+        read=_read_noise, metavar="{auto,SIGMA,FILE}", families=ON_IMAGES)
     response_only: bool = _flag(
         False, RECONSTRUCTION,
         "stop after the mask and the response, so that the group level can pool responses before any fit",
