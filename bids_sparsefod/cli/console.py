@@ -1,5 +1,7 @@
 """Running a command: whatever goes wrong becomes one message and an exit code."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -12,6 +14,7 @@ from bids_sparsefod.engine.resources import keep_libraries_serial
 from bids_sparsefod.errors import explain
 
 _SIGNAL_EXIT_BASE = 128  # as in the shell
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 @contextmanager
@@ -27,11 +30,23 @@ def _logging_for_command() -> Iterator[None]:
             each.setLevel(level)
 
 
+@contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Spare the collector its walks over the imported modules, during the command and when Python exits."""
+    earlier = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*earlier)
+
+
 def run_command(program: str, command: Callable[[], int | None]) -> int:
     """Call ``command`` and return its exit code; whatever goes wrong becomes one message."""
     keep_libraries_serial()
     os.environ["NIPYPE_NO_ET"] = "1"
-    with _logging_for_command(), stopping_on_signals():
+    with _logging_for_command(), _rare_collections(), stopping_on_signals():
         try:
             return command() or 0
         except SystemExit as leaving:  # --help and --version

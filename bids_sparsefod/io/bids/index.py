@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.errors import BadDataError, UsageError
-from bids_sparsefod.io.bids.names import IMAGE_EXTENSIONS
+from bids_sparsefod.io.bids.names import IMAGE_EXTENSIONS, Name
 from bids_sparsefod.io.files.text import read_json
 
 _FORMAT_VERSION = 1
@@ -68,9 +68,14 @@ class SubjectIndex:
     def __init__(self, folder: Path, database_dir: Path | None = None) -> None:
         self.folder = folder
         self.notes: list[str] = []
-        self._layout = self._open(None) if database_dir is None else self._open_shared(database_dir)
+        self._layout = database_dir and self._open_shared(database_dir)
 
     def images(self, filters: dict[str, Any] | None = None) -> list[Path]:
+        if self._layout is None and not filters:  # Importing pybids takes longer than all other checks of a scan.
+            names = (Name.of(path) for folder in dwi_folders(self.folder) for path in folder.iterdir())
+            images = (name for name in names if name.entities and name.suffix == "dwi")
+            return sorted(name.path for name in images if name.extension in IMAGE_EXTENSIONS and not name.path.is_dir())
+        self._layout = self._layout or self._open(None)
         query = {"datatype": "dwi", "suffix": "dwi", "extension": list(IMAGE_EXTENSIONS)}
         found = set(self._layout.get(return_type="filename", **query))
         if filters:

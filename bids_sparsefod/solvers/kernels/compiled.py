@@ -15,6 +15,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.runtime import rtsys
 
 from bids_sparsefod._locking import exclusive
 from bids_sparsefod.errors import CannotWriteError
@@ -25,6 +26,8 @@ logger = logging.getLogger(__name__)
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _PACKAGE = Path(__file__).parents[2]
 _OUR_IMPORT = re.compile(r"(?:from|import) bids_sparsefod\.([\w.]+)(?: import (\([^)]*\)|.*))?")
+# The releases of numba whose private loader _load_without_compiler was tested with. Others use their own, slower way.
+_LOADS_WITHOUT_COMPILER = {(0, 68)}
 _DAMAGED = (EOFError, pickle.UnpicklingError)
 
 
@@ -48,6 +51,8 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher = _cached(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
     if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         dispatcher.compile = functools.partial(_load_or_compile, dispatcher, dispatcher.compile)
+        if numba.version_info.short in _LOADS_WITHOUT_COMPILER:
+            dispatcher._cache.load_overload = functools.partial(_load_without_compiler, dispatcher._cache)
     return dispatcher
 
 
@@ -89,6 +94,12 @@ def _read_source(source: Path) -> str:
 def _temporary_cache() -> tempfile.TemporaryDirectory[str]:
     logger.warning("No writable cache for compiled kernels, so every run compiles them. Set NUMBA_CACHE_DIR.")
     return tempfile.TemporaryDirectory(prefix="sparsefod-kernels-")
+
+
+def _load_without_compiler(cache: Any, signature: Any, context: Any) -> Any:
+    """Load machine code as numba does, but without first importing all that it can compile, which takes a second."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
 
 
 class _NotCachedError(Exception):

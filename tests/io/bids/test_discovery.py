@@ -9,6 +9,7 @@ from scan_files import AFFINES, Scan, assert_same, load, write_description, writ
 
 from bids_sparsefod.errors import BadDataError, MissingInputError, NotBIDSError, NothingSelectedError, UsageError
 from bids_sparsefod.io.bids.discovery import find_scans
+from bids_sparsefod.io.bids.index import SubjectIndex
 
 SCAN = Scan.random(affine=AFFINES["LPS"])
 OTHER = SCAN.but(directions=SCAN.directions[:, ::-1])
@@ -473,3 +474,17 @@ def test_jobs_that_start_at_once_share_an_index(study, tmp_path):
         process.join()
     assert [process.exitcode for process in jobs] == [0] * 6
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_the_plain_listing_finds_what_pybids_finds(tmp_path):
+    folder = tmp_path / "sub-01"
+    names = ["sub-01_dwi.nii", "sub-01_acq-a_dwi.nii.gz", "sub-01_odd_dwi.nii.gz", "sub-01_acq-1.5_dwi.nii", "dwi.nii"]
+    names += ["sub-01_sbref.nii", "sub-01_dwi.bval", "sub-01_dwi.nii.gz.bak", "._sub-01_dwi.nii", "sub-01_DWI.nii"]
+    for place in ("dwi", "ses-a/dwi", "anat", "ses-a/fmap", "dwi/old", "dwi/sub-01_acq-folder_dwi.nii"):
+        (folder / place).mkdir(parents=True)
+        for name in names:
+            (folder / place / name).touch()
+    (folder / "dwi/sub-01_acq-annexed_dwi.nii").symlink_to("absent")
+    listed = SubjectIndex(folder).images()
+    assert len(listed) == 7
+    assert listed == SubjectIndex(folder).images({"suffix": ["dwi"]})
