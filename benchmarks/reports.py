@@ -24,9 +24,9 @@ THREADS = "2"
 FAILED_EVERY, MISSING_EVERY = 50, 125
 WORK_FILES = {
     "sidecar_file": "sidecar.json",
-    "maps_file": "maps.npz",
-    "scan_file": "scan.npz",
-    "calibration_file": "calibration.npz",
+    "maps_file": "maps.arrays",
+    "scan_file": "scan.arrays",
+    "calibration_file": "calibration.arrays",
     "b0_file": "b0.nii",
 }
 
