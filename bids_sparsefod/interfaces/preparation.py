@@ -38,7 +38,7 @@ class _CheckScanOutputSpec(TraitedSpec):
 
 
 class CheckScan(Step):
-    """Read a scan's header and gradients, and refuse what cannot be used. No voxel is read."""
+    """Read a scan's header and gradients, and refuse what cannot be used."""
 
     input_spec, output_spec = _CheckScanInputSpec, _CheckScanOutputSpec
 
@@ -80,22 +80,25 @@ class FindMask(Step):
 
 class _LoadScanInputSpec(_CheckedInputSpec):
     mask_file = File(exists=True, mandatory=True, desc="from FindMask")
+    keep_outliers = traits.Bool(False, usedefault=True, desc="only name damaged volumes and slices; repair nothing")
 
 
 class _LoadScanOutputSpec(TraitedSpec):
     scan_file = File(exists=True, desc="the signals inside the mask")
     notes_file = File(exists=True, desc="how the scan was read, and the warnings, for the sidecars")
     b0_file = File(exists=True, desc="the mean b=0 image, unmasked")
+    outliers_file = File(exists=True, desc="slices against volumes, for the report; none for a tiny mask")
 
 
 class LoadScan(Step):
-    """Read the voxels inside the mask, drop the unusable ones, and check the gradients against the anatomy."""
+    """Read the voxels inside the mask, drop or repair what is damaged, and check the gradients against the anatomy."""
 
     input_spec, output_spec = _LoadScanInputSpec, _LoadScanOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
         checked = store.load(self.inputs.checked_file, CheckedScan)
-        loaded = load_scan(checked, load_mask(self.inputs.mask_file, checked.grid)[0])
+        mask = load_mask(self.inputs.mask_file, checked.grid)[0]
+        loaded = load_scan(checked, mask, keep_outliers=self.inputs.keep_outliers)
         scan = replace(loaded.scan, space=checked.grid.space)
         sources = [path for part in checked.files.parts for path in part.paths]
         notes = InputNotes(
@@ -106,6 +109,7 @@ class LoadScan(Step):
         return {
             "scan_file": self.store(scan, "scan"),
             "notes_file": self.store(notes, "notes"),
+            **({"outliers_file": self.store(loaded.outlier_map, "outliers")} if loaded.outlier_map else {}),
             "b0_file": str(save_image(loaded.b0, scan.affine, self.folder / "b0.nii", scan.space)),
         }
 

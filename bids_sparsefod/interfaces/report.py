@@ -12,6 +12,7 @@ from bids_sparsefod.io.files.nifti_reader import load_image
 from bids_sparsefod.io.files.tables import read_table
 from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.damage.screening import OutlierMap
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.reports.figures.pieces import write_piece
@@ -24,6 +25,7 @@ class _DrawFiguresInputSpec(StepInputSpec):
     scan_file = File(exists=True, desc="stored MaskedScan; a tensor method has none")
     calibration_file = File(exists=True, desc="stored Calibration")
     b0_file = File(exists=True, desc="the mean b=0 image of the whole grid, to show what the mask leaves out")
+    outliers_file = File(exists=True, desc="stored OutlierMap")
     recovered_file = File(exists=True, desc="stored MaskedScan that a signal method recovered")
     sampling_file = File(exists=True, desc="stored Sampling of k-space")
     evaluation_files = traits.List(File(exists=True), desc="files with a table of scores against a reference")
@@ -50,6 +52,7 @@ class DrawFigures(Sink):
             calibration=self._stored("calibration_file", Calibration),
             recovered=self._stored("recovered_file", MaskedScan),
             sampling=self._stored("sampling_file", Sampling),
+            outliers=self._stored("outliers_file", OutlierMap),
             scores=self._table("evaluation_files"),
             undersampling=self._table("undersampling_files"),
         )

@@ -12,13 +12,15 @@ from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import Reconstruction, check_fits_images, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD
 from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.damage.screening import screen
 from bids_sparsefod.model.fibres.dipy_peaks import peaks_and_metrics
 from bids_sparsefod.model.harmonics import sh_basis
-from bids_sparsefod.model.scan.cleaning import clean_scan
-from bids_sparsefod.model.scan.coherence import likely_fixes
+from bids_sparsefod.model.scan.cleaning import clean_scan, odd_volumes
+from bids_sparsefod.model.scan.coherence import degrees_between, find_misalignment
 from bids_sparsefod.model.scan.dipy_gradients import from_gtab
 from bids_sparsefod.model.scan.gradient_table import check_table
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.scan.order import find_disorder
 from bids_sparsefod.model.signal.odf_peaks import harmonic_degree
 from bids_sparsefod.solvers.kernels.compute import Compute
 
@@ -36,6 +38,8 @@ class SparseFODModel:
         Any fibre, ridgelet or harmonic method.
     response : Response or (axial, radial), optional
         Diffusivities in mm^2/s. By default they are estimated from the data of each fit.
+    keep_outliers : bool
+        Only warn of damaged volumes and slices in (x, y, z, n_volumes) data, and fit them as they are.
     num_threads : int
         Never changes a result.
     **settings
@@ -48,6 +52,7 @@ class SparseFODModel:
         method: str = DEFAULT_METHOD,
         *,
         response: Response | Sequence[float] | None = None,
+        keep_outliers: bool = False,
         num_threads: int = 1,
         **settings: Any,
     ) -> None:
@@ -57,6 +62,7 @@ class SparseFODModel:
         given = from_gtab(gtab)
         self._table = check_table(given.bvals, given.directions, b0_threshold=0)
         self._response = _as_response(response)
+        self._keep_outliers = keep_outliers
         self._compute = Compute(num_threads)
 
     def fit(
@@ -89,12 +95,17 @@ class SparseFODModel:
             signal = np.ascontiguousarray(signal[:, self._table.volumes])
         grid = _as_grid(inside)
         scan, notes = clean_scan(signal, grid, np.diag([*voxel_size, 1.0]), self._table.acquisition)
+        if data.ndim == 4:
+            screened = screen(scan, self._table.volumes, keep_outliers=self._keep_outliers)
+            scan, notes = screened.scan, notes + screened.warnings + _table_warning(screened.scan, screened.is_sound)
+        else:
+            notes += odd_volumes(scan, self._table.volumes) + _table_warning(scan, True)
         inside[inside.copy()] = scan.mask[grid]
         levels = None if noise is None else _noise_levels(noise, inside)
         result = reconstruct(
             scan, self._method, self._settings, response=self._response, noise=levels, compute=self._compute
         )
-        for message in self._table.warnings + notes + _frame_warning(scan) + result.warnings:
+        for message in self._table.warnings + notes + result.warnings:
             warnings.warn(message, stacklevel=2)
         return SparseFODFit(self, inside, scan.s0, result)
 
@@ -186,8 +197,14 @@ class SparseFODFit:
         return unmask(values.astype(float), self.mask)
 
 
-def _frame_warning(scan: MaskedScan) -> tuple[str, ...]:
-    if not (fixes := likely_fixes(scan, np.eye(3))):
+def _table_warning(scan: MaskedScan, is_sound: bool) -> tuple[str, ...]:
+    if is_sound and find_disorder(scan):
+        return ("gtab's vectors seem to be out of step with the volumes, so the fibres are probably wrong.",)
+    found = find_misalignment(scan, np.eye(3))
+    if found.rotation is not None:
+        angle = degrees_between(found.rotation, np.eye(3))
+        return (f"gtab's vectors seem to be rotated by about {angle:.0f} degrees against the anatomy. Check them.",)
+    if not (fixes := found.fixes):
         return ()
     return (
         f"The fibres would be more coherent after '{fixes[0]}' of gtab's vectors, so they are probably wrong. "

@@ -21,6 +21,7 @@ def init_preparation_wf(
     response: Response | str | None = None,
     noise: float | str | Path | None = None,
     gradients: Mapping[str, Any] | None = None,
+    keep_outliers: bool = False,
     budget: Budget = DEFAULT_BUDGET,
     name: str = "preparation_wf",
 ) -> Workflow:
@@ -36,6 +37,8 @@ def init_preparation_wf(
         A level or the path of a map, as ``--noise`` takes them. By default it is estimated.
     gradients
         Any of ``bvec_convention``, ``bvec_fix``, ``b0_threshold``, ``scale_bvals`` and ``shells``.
+    keep_outliers
+        Only name damaged volumes and slices, and repair nothing.
 
     Inputs
     ------
@@ -48,16 +51,18 @@ def init_preparation_wf(
     -------
     source, scan_file, calibration_file, bvec_convention
         What the methods' builders take.
-    notes_file, b0_file
+    notes_file, b0_file, outliers_file
         For the sidecars and the report.
     """
     inputs = (*FILE_INPUTS, "scan_files", "input_digest")
-    loaded = ("scan_file", "notes_file", "b0_file")
+    loaded = ("scan_file", "notes_file", "b0_file", "outliers_file")
     inputnode = identity_node("inputnode", inputs)
     outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", *loaded])
     check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
     find_mask = step_node(FindMask(), "mask", mem_gb=budget.mem_gb(floats_per_voxel=100))
-    load = step_node(LoadScan(), "load", mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100))
+    load = step_node(
+        LoadScan(keep_outliers=keep_outliers), "load", mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100)
+    )
     calibrate = step_node(Calibrate(), "calibrate", threads=budget.threads, mem_gb=budget.fit_gb)
     if given := parse_response(response) if isinstance(response, str) else response:
         calibrate.inputs.response = given

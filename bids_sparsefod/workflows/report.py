@@ -15,6 +15,7 @@ _INPUTS = (
     "scan_file",
     "calibration_file",
     "b0_file",
+    "outliers_file",
     "recovered_file",
     "sampling_file",
     "evaluation_files",
@@ -31,7 +32,8 @@ def init_report_wf(
     ------
     sidecar_file, maps_file
         The keys that the method's sidecars share, and its images.
-    scan_file, calibration_file, b0_file, recovered_file, sampling_file, evaluation_files, undersampling_files
+    scan_file, calibration_file, b0_file, outliers_file, recovered_file, sampling_file,
+    evaluation_files, undersampling_files
         Optional: each adds figures. See :class:`~bids_sparsefod.interfaces.report.DrawFigures`.
     source
         Optional: the scan's file, which messages name.

@@ -23,7 +23,7 @@ from bids_sparsefod.workflows.preparation import init_preparation_wf
 from bids_sparsefod.workflows.report import init_report_wf
 
 _CALIBRATED = ("source", "scan_file", "calibration_file")
-_PREPARED = (*_CALIBRATED, "notes_file", "b0_file", "bvec_convention")
+_PREPARED = (*_CALIBRATED, "notes_file", "b0_file", "outliers_file", "bvec_convention")
 _DESCRIBING = ("notes_file", "calibration_file")  # for the sidecars of images; k-space has its own notes
 _ONLY_FOR_REPORT = {"fibres": (), "signal": ("recovered_file",), "tensor": ("sampling_file",)}
 _KSPACE = ("source", "kspace_file", "mask_file", "input_digest")
@@ -43,7 +43,11 @@ def init_scan_wf(plan: ScanPlan) -> Workflow:
         _record_failures(method, job, [name])
     if isinstance(job, ImageJob):
         preparation = init_preparation_wf(
-            response=job.options.response, noise=job.options.noise, budget=job.budget, **_reading(job.options)
+            noise=job.options.noise,
+            response=job.options.response,
+            keep_outliers=job.options.keep_outliers,
+            budget=job.budget,
+            **_reading(job.options),
         )
         _set_inputs(preparation, job, scan_files=job.files)
         _record_failures(preparation, job, list(methods))
@@ -184,5 +188,5 @@ def _init_extras(job: Job, method: str) -> dict[str, tuple[Workflow, Sequence[st
         extras["export"] = init_exports_wf(formats=options.export, **common), ["source"]
     if not options.no_report:
         report = init_report_wf(output_dir=str(options.output_dir), **common)
-        extras["report"] = report, (*_CALIBRATED, "b0_file")
+        extras["report"] = report, (*_CALIBRATED, "b0_file", "outliers_file")
     return extras

@@ -22,12 +22,13 @@ def init_sparsefod_wf(
     response: Response | str | None = None,
     noise: float | str | Path | None = None,
     gradients: Mapping[str, Any] | None = None,
+    keep_outliers: bool = False,
     budget: Budget = DEFAULT_BUDGET,
     name: str = "sparsefod_wf",
 ) -> Workflow:
     """Run one fibre method on one scan. The images stay in the work folder, so an unchanged scan is not refitted.
 
-    ``mask``, ``response``, ``noise`` and ``gradients`` are those of
+    ``mask``, ``response``, ``noise``, ``gradients`` and ``keep_outliers`` are those of
     :func:`~bids_sparsefod.workflows.preparation.init_preparation_wf`.
 
     Inputs
@@ -46,7 +47,9 @@ def init_sparsefod_wf(
     """
     outputs = ("peaks_file", "fod_file", "mask_file", "out_files")
     inputnode, outputnode = identity_node("inputnode", FILE_INPUTS), identity_node("outputnode", outputs)
-    preparation = init_preparation_wf(mask=mask, response=response, noise=noise, gradients=gradients, budget=budget)
+    preparation = init_preparation_wf(
+        mask=mask, response=response, noise=noise, gradients=gradients, keep_outliers=keep_outliers, budget=budget
+    )
     fibres = init_fibres_wf(method=method, settings=settings, budget=budget)
     interface = WriteDerivatives(method=method, settings=dict(settings or {}))
     writer = step_node(interface, "images", threads=budget.threads, mem_gb=budget.mem_gb(floats_per_voxel=150))

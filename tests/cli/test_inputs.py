@@ -8,6 +8,7 @@ from scan_files import AFFINES, Scan, write_description
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_volumes
+from bids_sparsefod.io.files.tables import read_table
 
 
 def simulated(phantom, b=2000.0, snr=30.0):
@@ -38,6 +39,36 @@ def test_a_scan_as_a_lab_may_have_it_gives_the_clean_files_result(tmp_path):
 
     np.testing.assert_allclose(fit(root, tmp_path / "résultats [2]"), clean, atol=1e-4)
     assert any("Dropped volume 22" in warning for warning in read_sidecar(tmp_path / "résultats [2]")["Warnings"])
+
+
+def test_damage_is_repaired_named_drawn_and_counted_unless_it_is_to_be_kept(tmp_path, capfd):
+    phantom = make_phantom("curved", (20, 20, 6))
+    sound = simulated(phantom)
+    data = sound.data.copy()
+    data[..., 7] *= 0.4
+    data[:, :, 2, 12] *= 0.2
+    root, output = write_description(tmp_path / "bids"), tmp_path / "out"
+    sound.write(root / "sub-01/dwi/sub-01_dwi")
+    sound.but(data=data).write(root / "sub-02/dwi/sub-02_dwi")
+    sound.volumes([0, 1]).write(root / "sub-01/dwi/sub-01_dir-PA_dwi")[1].unlink()
+
+    def moved():
+        first, second = (read_map(output, subject=label)[:, :, 2, :3] for label in ("01", "02"))
+        return np.percentile(angles(first, second)[np.linalg.norm(first, axis=-1) > 0.5], 75)
+
+    assert run(root, output, "--method", "nnls") == run(root, output, level="group") == 0
+    assert moved() < 6
+    log, pages = capfd.readouterr().err, [(output / f"sub-{label}.html").read_text() for label in ("01", "02")]
+    for text in (" ".join(log.split()), pages[1], " ".join(read_sidecar(output, subject="02")["Warnings"])):
+        assert "in volume 7 " in text and "slice 2 of volume 12 " in text
+    assert "Skipped sub-01_dir-PA_dwi" in log
+    assert "<h1>No problems found" in pages[0] and "No outlier was found" in pages[0]
+    assert "<h1>Check before use" in pages[1] and "outlying slice" in pages[1]
+    rows = read_table(output / "group_metrics.tsv")
+    assert [(row["n_outlier_volumes"], row["n_outlier_slices"]) for row in rows] == [("0", "0"), ("1", "1")]
+
+    assert run(root, output, *QUICK, "--participant-label", "02", "--keep-outliers") == 0
+    assert moved() > 10 and read_sidecar(output, subject="02")["Input"]["Outliers"]["Kept"]
 
 
 @pytest.mark.parametrize(

@@ -13,13 +13,14 @@ from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, b0_threshold, check_tables, read_table
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
+from bids_sparsefod.io.dwi.table_faults import normalised_if_true, table_warnings
 from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
 from bids_sparsefod.io.files.nifti_writer import file_positions
-from bids_sparsefod.model.notes import note
+from bids_sparsefod.model.damage.screening import OutlierMap, screen
+from bids_sparsefod.model.notes import is_note, note
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.brain_mask import automatic_mask
 from bids_sparsefod.model.scan.cleaning import clean_scan
-from bids_sparsefod.model.scan.coherence import likely_fixes
 from bids_sparsefod.model.scan.frames import bvec_frame
 from bids_sparsefod.model.scan.masked import MaskedScan
 
@@ -34,7 +35,7 @@ _GAIN_TOLERANCE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class CheckedScan:
-    """A scan whose headers, gradients and mask file are sound. No voxel of it has been read.
+    """A scan whose headers, gradients and mask file are sound. No voxel of it is held.
 
     Attributes
     ----------
@@ -78,12 +79,16 @@ class LoadedScan:
     b0: np.ndarray
     warnings: tuple[str, ...]
     estimates: dict[str, Any]
+    outlier_map: OutlierMap | None
 
 
 def check_scan(
     files: ScanFiles, settings: GradientSettings = DEFAULT_SETTINGS, mask: Path | str = "auto"
 ) -> CheckedScan:
-    """Refuse a scan for any fault that shows without reading its voxels. ``mask`` is "auto", "none" or a file."""
+    """Refuse a scan for any fault that shows without reading its voxels. ``mask`` is "auto", "none" or a file.
+
+    Only if the vectors are scaled is the image read, since its decay then decides the b-values and so the shells.
+    """
     if files.fault:
         raise (BadDataError if files.readable else MissingInputError)(files.fault)
     images = _open_parts(files)
@@ -92,7 +97,9 @@ def check_scan(
         read_table(part, grid.affine, settings, image.n_volumes, files.from_qsiprep)
         for part, image in zip(files.parts, images, strict=True)
     ]
-    table = check_tables(tables, settings, files.from_qsiprep)
+    threshold = b0_threshold(settings, files.from_qsiprep)
+    normalised = normalised_if_true(tables, images, threshold) if settings.scale_bvals else None
+    table = check_tables(normalised or tables, settings, files.from_qsiprep)
     mask, n_voxels, mask_warnings = _check_mask((files.mask or "computed") if mask == "auto" else str(mask), grid)
     warnings = chain(
         files.warnings,
@@ -107,8 +114,8 @@ def check_scan(
         "BvecConvention": convention,
         "BvecFix": settings.bvec_fix or None,
         "GradientFiles": [Path(file).name for stored in tables for file in stored.files],
-        "B0Threshold": b0_threshold(settings, files.from_qsiprep),
-        "BValueScaling": settings.scale_bvals,
+        "B0Threshold": threshold,
+        "BValueScaling": settings.scale_bvals and not normalised,
         "Mask": mask,
         "UnusedVolumes": np.setdiff1d(range(sum(image.n_volumes for image in images)), table.volumes).tolist(),
     }
@@ -208,7 +215,7 @@ class _RunningMean:
         return (self._sum / np.maximum(self._count, 1)).astype(np.float32).reshape(self._shape, order="F")
 
 
-def load_scan(checked: CheckedScan, mask: np.ndarray | None = None) -> LoadedScan:
+def load_scan(checked: CheckedScan, mask: np.ndarray | None = None, *, keep_outliers: bool = False) -> LoadedScan:
     """Read the voxels inside a mask, by default :func:`find_mask`'s, holding no more of the image than those."""
     mask = find_mask(checked) if mask is None else mask
     signal, b0 = _gather(checked, mask)
@@ -219,9 +226,20 @@ def load_scan(checked: CheckedScan, mask: np.ndarray | None = None) -> LoadedSca
         raise BadDataError(f"{checked.files.images[0]}: {error}") from error
     if n_outside := np.count_nonzero(b0.gaps() & ~mask):
         voxel_warnings += (note(f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask."),)
-    raw = () if checked.files.preprocessed else (note(_NOT_PREPROCESSED),)
-    warnings = raw + checked.warnings + gain_warnings + voxel_warnings + _axis_warning(checked, scan)
-    return LoadedScan(scan, b0.image(), warnings, checked.estimates | {"MaskVoxels": len(scan)})
+    screened = screen(scan, checked.volumes, keep_outliers=keep_outliers)
+    scan, damage = screened.scan, screened.warnings
+    raw = note(_NOT_PREPROCESSED) if all(map(is_note, damage)) else _NOT_PREPROCESSED
+    table = table_warnings(scan, checked.convention, checked.settings.bvec_fix, is_sound=screened.is_sound)
+    dropped = np.setdiff1d(checked.volumes, screened.volumes).tolist()
+    estimates = checked.estimates | {
+        "UnusedVolumes": sorted(checked.estimates["UnusedVolumes"] + dropped),
+        "MaskVoxels": len(scan),
+        "Outliers": screened.keys or None,
+    }
+    warnings = (
+        (raw,) * (not checked.files.preprocessed) + checked.warnings + gain_warnings + voxel_warnings + damage + table
+    )
+    return LoadedScan(scan, b0.image(), warnings, estimates, screened.outlier_map)
 
 
 def _used_volumes(checked: CheckedScan) -> Iterator[np.ndarray]:
@@ -267,18 +285,3 @@ def _match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
                 f"{Path(image.path).name} was scaled by {reference / level:.3g} to match the first part's b=0."
             )
     return tuple(warnings)
-
-
-def _axis_warning(checked: CheckedScan, scan: MaskedScan) -> tuple[str, ...]:
-    applied = checked.settings.bvec_fix
-    fixes = likely_fixes(scan, bvec_frame(scan.affine, checked.convention), applied)
-    if not fixes:
-        return ()
-    fix, *rivals = fixes
-    doubt = f" This scan cannot tell that fix from {' or '.join(rivals)}." if rivals else ""
-    fault = "swapped" if "swap" in (fix or applied) else "flipped"
-    change, remedy = (f"after {fix}", f"with --bvec-fix {fix}") if fix else (f"without {applied}", "without --bvec-fix")
-    return (
-        f"The gradient table seems to have a {fault} axis: fibres are clearly more coherent {change}. Nothing was "
-        f"changed, so the orientations are probably wrong. Check them, and rerun {remedy} to correct them.{doubt}",
-    )

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bids_sparsefod.model.calibration.noise import choose_noise
+from bids_sparsefod.model.calibration.plausibility import impossible_response
 from bids_sparsefod.model.calibration.pooling import pool
 from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.calibration.rician import rician_mean, signal_from_mean
@@ -89,6 +90,7 @@ def _calibrate(
             warnings.append(_NO_SINGLE_FIBRES)
         fibre = Response.of_fibre(max(axial, _LEAST_ANISOTROPY * radial), radial)
         n_voxels, response = len(single), _with_grey(fibre, signal, tensors, acquisition)
+    warnings += impossible_response(response, given=not n_voxels)
     snr = float(np.median(signal[single, 0]))
     fanning = _ASSUMED_FAN if only_crossings else fanning
     return Calibration(

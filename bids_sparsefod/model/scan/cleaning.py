@@ -54,7 +54,7 @@ def clean_scan(
         for count, what, done, harmed, total in findings
         if count
     )
-    return scan, warnings + _odd_volumes(scan)
+    return scan, warnings
 
 
 def _has_signal(rows: np.ndarray, acquisition: Acquisition) -> np.ndarray:
@@ -63,9 +63,12 @@ def _has_signal(rows: np.ndarray, acquisition: Acquisition) -> np.ndarray:
         return np.isfinite(s0) & (s0 > 0) & (rows.max(axis=1) / _LARGEST_RATIO < s0)
 
 
-def _odd_volumes(scan: MaskedScan) -> tuple[str, ...]:
-    """Warn of volumes whose brightness contradicts their b-value, as when the table is in another order."""
-    level = scan.signal[:: len(scan) // _SAMPLE + 1].mean(axis=0, dtype=float)
+def odd_volumes(scan: MaskedScan, numbers: np.ndarray, gains: np.ndarray | float = 1.0) -> tuple[str, ...]:
+    """Warn of volumes whose brightness contradicts their b-value, as when the table is in another order.
+
+    ``numbers`` are the volumes' indices in the file, and ``gains`` those of their runs.
+    """
+    level = scan.signal[:: len(scan) // _SAMPLE + 1].mean(axis=0, dtype=float) / gains
     weighted = scan.acquisition.weighted
     brightest = level[~weighted].max()
     findings = (
@@ -77,4 +80,4 @@ def _odd_volumes(scan: MaskedScan) -> tuple[str, ...]:
         ),
     )
     remedy = "Check that the b-values are in the order of the volumes, and remove volumes that are corrupt."
-    return tuple(f"{text.format(list_volumes(odd))} of those used. {remedy}" for odd, text in findings if odd.any())
+    return tuple(f"{text.format(list_volumes(odd, numbers))}. {remedy}" for odd, text in findings if odd.any())

@@ -1,4 +1,4 @@
-"""Detecting a flipped or swapped gradient axis from the coherence of fibres.
+"""Detecting a flipped, swapped or rotated gradient table from the coherence of fibres.
 
 A bundle continues in its own direction. With a wrong gradient table the tensors are all turned the same way, so they
 still resemble their neighbours, but no longer most in the direction that they point.
@@ -24,6 +24,10 @@ _CONVINCING = 4.5  # standard errors
 _TIED = 2.0  # standard errors
 _SLIGHT_MISMATCH = 0.1  # That of 15 degrees. Fibres that are already this coherent need no fix.
 _LEAST_GAIN = 0.05  # The share of the mismatch between neighbours that a fix must remove.
+_LEAST_ROTATION = 12.0  # degrees. The estimate is good to about 7.
+_CONVINCING_ROTATION = 4.0  # standard errors
+_FEWEST_FOR_ROTATION = 500  # seeds
+_ITERATIONS = 150
 
 
 def likely_fixes(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> list[str]:
@@ -38,7 +42,38 @@ def likely_fixes(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> list
     applied : str
         Steps that the scan's table has already been given. A fix replaces them, and is "" if they did harm.
     """
+    return _fixes(_Seeds.of(scan), frame, applied)
+
+
+@dataclass(frozen=True, eq=False)
+class Misalignment:
+    """What would make a scan's fibres clearly more coherent: some of :func:`likely_fixes`, or a (3, 3) rotation."""
+
+    fixes: list[str]
+    rotation: np.ndarray | None = None
+
+
+def find_misalignment(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> Misalignment:
+    """As :func:`likely_fixes`, but if none of those comes near, return the rotation that the world directions need."""
     seeds = _Seeds.of(scan)
+    fixes = _fixes(seeds, frame, applied)
+    if (forms := _Forms.of(seeds)) is None:
+        return Misalignment(fixes)
+    turns = {fix: frame @ fix_matrix(fix) @ np.linalg.inv(frame @ fix_matrix(applied)) for fix in FIXES}
+    best = forms.best_rotation(np.array(list(turns.values())))
+    rivals = [np.eye(3), *(turns[fix] for fix in fixes)]
+    if all(degrees_between(best, rival) > _LEAST_ROTATION and forms.beats(best, rival) for rival in rivals):
+        return Misalignment([], best)
+    return Misalignment(fixes)
+
+
+def degrees_between(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the angle of the rotation between two (3, 3) turns of a table, to which a change of sign is nothing."""
+    between = first @ second.T
+    return float(np.degrees(np.arccos(np.clip((np.trace(between) * np.sign(np.linalg.det(between)) - 1) / 2, -1, 1))))
+
+
+def _fixes(seeds: "_Seeds", frame: np.ndarray, applied: str) -> list[str]:
     in_file_axes = seeds.fibres @ np.linalg.inv(frame @ fix_matrix(applied)).T
     present = seeds.steps_along(seeds.fibres)
     if seeds.are_coherent(present):
@@ -119,6 +154,43 @@ class _Seeds:
         if np.count_nonzero(both) < _FEWEST_SEEDS or by_block.sum() <= 0:
             return 0.0, 0.0
         return by_block.sum() / np.sum(before[both] + _SLIGHT_MISMATCH), by_block.sum() / np.linalg.norm(by_block)
+
+
+@dataclass(frozen=True, eq=False)
+class _Forms:
+    """Each seed's mismatch as a (3, 3) quadratic form in the step's direction, which frees that from the grid."""
+
+    forms: np.ndarray
+    fibres: np.ndarray
+    blocks: np.ndarray
+
+    @classmethod
+    def of(cls, seeds: _Seeds) -> "_Forms | None":
+        """Return None unless enough seeds have neighbours all round, and leave something to explain."""
+        inner = np.isfinite(seeds.mismatch).all(axis=1)
+        if np.count_nonzero(inner) < _FEWEST_FOR_ROTATION or seeds.are_coherent(seeds.steps_along(seeds.fibres)):
+            return None
+        products = (seeds.step_axes[:, :, None] * seeds.step_axes[:, None, :]).reshape(-1, 9)
+        mismatch = seeds.mismatch[inner] - seeds.mismatch[inner].mean(axis=0)
+        return cls((mismatch @ np.linalg.pinv(products).T).reshape(-1, 3, 3), seeds.fibres[inner], seeds.blocks[inner])
+
+    def best_rotation(self, starts: np.ndarray) -> np.ndarray:
+        """Descend from each of (n, 3, 3) turns, by steps that a bound on the curvature makes safe; return the best."""
+        cost = np.einsum("nik,nj,nl->ijkl", self.forms, self.fibres, self.fibres, optimize=True).reshape(9, 9)
+        reward = np.linalg.eigvalsh(cost)[-1] * np.eye(9) - cost
+        for _ in range(_ITERATIONS):
+            left, _, right = np.linalg.svd((starts.reshape(-1, 9) @ reward).reshape(-1, 3, 3))
+            starts = left @ right
+        best = min(starts, key=lambda turn: turn.ravel() @ cost @ turn.ravel())
+        return best * np.sign(np.linalg.det(best))
+
+    def beats(self, turn: np.ndarray, rival: np.ndarray) -> bool:
+        """Whether one turn of the fibres leaves convincingly less mismatch than another."""
+        own, other = (
+            np.einsum("ni,nij,nj->n", f, self.forms, f) for f in (self.fibres @ turn.T, self.fibres @ rival.T)
+        )
+        by_block = np.bincount(self.blocks, other - own)
+        return bool(by_block.sum() > _CONVINCING_ROTATION * np.linalg.norm(by_block))
 
 
 def _unit(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

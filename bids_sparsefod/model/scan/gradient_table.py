@@ -73,9 +73,9 @@ def check_table(
     return CheckedTable(acquisition, volumes, warnings)
 
 
-def list_volumes(chosen: np.ndarray) -> str:
-    """Name the volumes of a boolean array in a message."""
-    indices = np.flatnonzero(chosen)
+def list_volumes(chosen: np.ndarray, numbers: np.ndarray | None = None) -> str:
+    """Name the volumes of a boolean array in a message, by their ``numbers`` in the file if some were left out."""
+    indices = np.flatnonzero(chosen) if numbers is None else numbers[chosen]
     more = f" and {len(indices) - _LISTED} more" if len(indices) > _LISTED else ""
     return f"volume{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:_LISTED]))}{more} (counting from 0)"
 
@@ -109,7 +109,7 @@ def _rescale(bvals: np.ndarray, lengths: np.ndarray, weighted: np.ndarray, scale
         return ()
     found = f"The gradient vectors are not of unit length ({lengths.min():.3g} to {lengths.max():.3g})"
     if not scale_bvals:
-        return (f"{found}. They were normalised, and the b-values were kept as given.",)
+        return (note(f"{found}. They were normalised, and the b-values were kept as given."),)
     bvals[weighted] *= lengths**2
     remedy = "If the b-values are already the true ones, pass --no-bval-scaling."
     if not B0_THRESHOLD < bvals.max() <= _LARGEST_B:
@@ -148,6 +148,12 @@ def count_directions(vectors: np.ndarray) -> int:
     return int(np.count_nonzero(~np.tril(np.abs(axes @ axes.T) > _SAME_AXIS, -1).any(axis=1)))
 
 
+def determines_tensor(directions: np.ndarray) -> bool:
+    """Whether (n, 3) unit or zero vectors are enough, and spread enough, to fit anything to."""
+    spread = np.linalg.svd(design_matrix(Acquisition(np.ones(len(directions)), directions)), compute_uv=False)
+    return len(spread) == MIN_DIRECTIONS and bool(spread[-1] > _FLAT_SCHEME * spread[0])
+
+
 def _check_directions(acquisition: Acquisition) -> None:
     directions = acquisition.directions[acquisition.weighted]
     if (count := count_directions(directions)) < MIN_DIRECTIONS:
@@ -155,8 +161,7 @@ def _check_directions(acquisition: Acquisition) -> None:
             f"There are {count} distinct gradient directions, and at least {MIN_DIRECTIONS} are needed. "
             "Use a scan with more, and check that --shells and --b0-threshold do not leave them out."
         )
-    spread = np.linalg.svd(design_matrix(Acquisition(np.ones(len(directions)), directions)), compute_uv=False)
-    if spread[-1] < _FLAT_SCHEME * spread[0]:
+    if not determines_tensor(directions):
         raise BadDataError(
             "The gradient directions lie in one or two planes or on one cone, so they cannot tell orientations apart. "
             "Check that the vectors have their x, y and z components."

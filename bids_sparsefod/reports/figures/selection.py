@@ -7,6 +7,7 @@ import numpy as np
 
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.damage.screening import OutlierMap
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.reports.draw.figure import Figure
@@ -14,6 +15,7 @@ from bids_sparsefod.reports.draw.views import choose_views
 from bids_sparsefod.reports.figures import inputs as input_figures
 from bids_sparsefod.reports.figures import scores as score_figures
 from bids_sparsefod.reports.figures.anisotropy import Anisotropy
+from bids_sparsefod.reports.figures.outliers import outlier_figure
 from bids_sparsefod.reports.figures.pieces import Piece
 from bids_sparsefod.reports.figures.recovered import recovered_figures
 from bids_sparsefod.reports.figures.results import ResultFigures
@@ -37,6 +39,7 @@ class Evidence:
     calibration: Calibration | None = None
     recovered: MaskedScan | None = None
     sampling: Sampling | None = None
+    outliers: OutlierMap | None = None
     scores: Sequence[Mapping[str, str]] = ()
     undersampling: Sequence[Mapping[str, str]] = ()
 
@@ -65,6 +68,8 @@ def draw_piece(evidence: Evidence) -> Piece:
         inputs += input_figures.scheme_figures(scan.acquisition)
         if evidence.calibration is not None:
             inputs.append(input_figures.response_figure(scan, evidence.calibration, rows, axes))
+    if evidence.outliers is not None:
+        inputs.append(outlier_figure(evidence.outliers))
     sample = len(results) - 1
     results += painter.maps()
     if scan is not None and evidence.recovered is not None:

@@ -52,6 +52,11 @@ def _preparation(sidecar: Mapping[str, Any]) -> str:
     ]
     if given.get("BvecFix"):
         sentences.append(f"The gradient directions were corrected ({given['BvecFix']}).")
+    if (outliers := given.get("Outliers")) and not outliers["Kept"]:
+        sentences.append(
+            "Any outlying volumes were left out, outlying slices and zero-filled regions were replaced by a "
+            "prediction, and changes of gain were evened out."
+        )
     if "Mask" in given:
         sentences.append(_MASKS.get(given["Mask"], "The analysis was limited to an existing mask."))
     if "Calibration" in sidecar:

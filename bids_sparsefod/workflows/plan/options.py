@@ -140,6 +140,10 @@ class Options:
         "the standard deviation of the noise before any preprocessing: auto (default), a number in the image's units, "
         "or a map such as dwidenoise -noise writes",
         read=_read_noise, metavar="{auto,SIGMA,FILE}", families=ON_IMAGES)
+    keep_outliers: bool = _flag(
+        False, RECONSTRUCTION,
+        "only name damaged volumes and slices, zero-filled regions and changes of gain, and fit them as they are",
+        families=ON_IMAGES)
     response_only: bool = _flag(
         False, RECONSTRUCTION,
         "stop after the mask and the response, so that the group level can pool responses before any fit",

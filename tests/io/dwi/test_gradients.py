@@ -123,7 +123,7 @@ def test_rounded_vectors_leave_b_alone(stem):
         (SCAN.but(bvals=SCAN.bvals / 1000), r"units are not s/mm\^2.*multiply"),
         (SCAN.but(bvals=SCAN.bvals * 1e6), r"units are not s/mm\^2.*divide"),
         (SCAN.but(bvals=-SCAN.bvals), "negative or not a number"),
-        (SCAN.but(directions=SCAN.directions * 1000), "not of unit length.*--no-bval-scaling"),
+        (SCAN.but(bvals=SCAN.bvals / 10, directions=SCAN.directions * 1000), "not of unit length.*--no-bval-scaling"),
         (SCAN.but(bvals=SCAN.bvals[:-1]), "lists 8 b-values but .*dwi.nii.gz has 9 volumes"),
         (SCAN.but(directions=SCAN.directions[:-1]), "lists 8 vectors but .*dwi.nii.gz has 9 volumes"),
         (SCAN.but(data=SCAN.data[..., :-1]), "lists 9 b-values but .*dwi.nii.gz has 8 volumes"),

@@ -127,7 +127,9 @@ def test_bad_voxels_that_the_mask_leaves_out_are_still_reported(tmp_path):
 
 def test_an_empty_volume_is_warned_of(tmp_path):
     scan = SCAN.but(data=SCAN.data * (np.arange(9) != 4).astype("f4"))
-    assert_same(load(scan.write(tmp_path / "dwi")), scan, warning="no signal in volume 4")
+    loaded = load(scan.write(tmp_path / "dwi"))
+    np.testing.assert_array_equal(loaded.scan.signal, np.delete(scan.data, 4, axis=3).reshape(-1, 8))
+    assert "no signal in volume 4" in warnings_of(loaded)[0]
 
 
 @pytest.mark.parametrize(("name", "lines"), [("sub-1_dwi", 1), ("sub-1_desc-preproc_dwi", 0)])
