@@ -2,11 +2,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 from app_runs import QUICK, make_dataset, map_path, read_sidecar, run, scan_path
-from preprocessing import regrid
 from scan_files import write_image
 
 from bids_sparsefod import SparseFODModel, read_gtab
 from bids_sparsefod.errors import UsageError
+from bids_sparsefod.evaluation.preprocessing import regrid
 from bids_sparsefod.io.files.tables import read_table
 
 SIGMA = 1000 / 30

@@ -34,6 +34,7 @@ _PROBES = 300  # patches for each test of preprocessing
 # A correction sets in gradually over each range, which starts just above what raw scans show.
 _SHARED = (0.19, 0.23)  # correlation of neighbours' noise, along the axis where it is least
 _HIDDEN = (1.55, 1.8)  # level in patches of every second voxel, over that in whole patches
+_LEAST_CORRECTION = 1.15  # Less changes no fibre, and is not worth a note.
 _ENOUGH_VOLUMES = 10  # With fewer, anatomy leaks into the level, and each one missing moves the ranges up by:
 _LEAK = 0.06
 _DENOISED_GAIN = 1.3  # Even distant voxels show only part of the noise that a denoiser was given.
@@ -113,9 +114,11 @@ def estimate_noise(scan: MaskedScan, compute: Compute = SERIAL) -> Noise:
     sigma = float(np.median(levels))
     if scattered:
         return Noise(sigma, flat)
-    leak = _LEAK * max(_ENOUGH_VOLUMES - np.count_nonzero(scan.acquisition.weighted), 0)
+    leak = _LEAK * max(_ENOUGH_VOLUMES - int(scan.acquisition.weighted.sum()), 0)
     smoothing = _smoothing_correction(patches, lowest, leak)
     denoising = 1.0 if leak and sigma <= lowest else _denoising_correction(patches, sigma, leak)
+    if max(smoothing, denoising) < _LEAST_CORRECTION:
+        smoothing = denoising = 1.0
     if denoising > smoothing:  # What a denoiser leaves in a patch follows the anatomy, not the coils.
         return Noise(sigma * denoising, flat, correction=denoising)
     profile = _smooth_profile(levels / sigma, patches.positions[rows[:, 0]], scan.mask, compute)

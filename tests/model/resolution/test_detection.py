@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
 from scipy import ndimage
 
 from bids_sparsefod.evaluation.phantom import WHITE_S0, make_phantom
+from bids_sparsefod.evaluation.preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.model.calibration.estimation import calibrate

@@ -1,0 +1,66 @@
+"""Score the default method on the ISBI 2012 phantom after each kind of preprocessing.
+
+    python benchmarks/preprocessed.py DATA
+
+Each true voxel is compared with the nearest voxel of the processed scan.
+"""
+
+import argparse
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import print_table, read_scan
+from nibabel.affines import apply_affine
+
+from bids_sparsefod.evaluation.metrics import score_peaks
+from bids_sparsefod.evaluation.preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
+from bids_sparsefod.io.files.nifti_reader import load_peaks
+from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.model.scan.masked import unmask
+
+SNRS = (20, 10)
+
+
+def pipelines(sigma: float) -> dict[str, list[partial]]:
+    denoised, finer = partial(denoise, sigma=sigma), partial(regrid, factors=2)
+    return {
+        "None": [],
+        "Twice as fine, cubic": [finer],
+        "1.6 times as fine, linear": [partial(regrid, factors=1.6, order=1, centred=True)],
+        "Zero-filled in plane": [partial(zero_fill)],
+        "Motion corrected, linear": [partial(correct_motion)],
+        "Denoised": [denoised],
+        "Denoised, then twice as fine": [denoised, finer],
+        "Twice as fine and turned by 10°": [partial(finer, centred=True, degrees=10)],
+        "Smoothed, FWHM 1.2 voxels": [partial(smooth, width=0.5)],
+        "Smoothed, FWHM 1.9 voxels": [partial(smooth, width=0.8)],
+    }
+
+
+def measure(data: Path, snr: int) -> Iterator[str]:
+    raw = read_scan(data / f"isbi2012/sub-n15snr{snr}/dwi/sub-n15snr{snr}_dwi.nii.gz", "none")
+    truth = load_peaks(data / "isbi2012/derivatives/reference/peaks.nii.gz")[0][raw.mask]
+    for steps in pipelines(float(np.median(raw.s0)) / snr).values():
+        scan = raw
+        for step in steps:
+            scan = processed(scan, step)
+        result = reconstruct(scan, *choose_method("sparsefod", {}))
+        voxels = np.rint(apply_affine(np.linalg.solve(scan.affine, raw.affine), np.argwhere(raw.mask))).astype(int)
+        inside = ((voxels >= 0) & (voxels < scan.mask.shape)).all(axis=1)
+        peaks = unmask(result.peaks, scan.mask)[tuple(voxels[inside].T)]
+        yield f"{score_peaks(peaks, truth[inside]).summary()['success']:.1f}%, {result.calibration.snr:.0f}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("data", type=Path)
+    data = parser.parse_args().data
+    rows = zip(pipelines(1), *(measure(data, snr) for snr in SNRS), strict=True)
+    print_table("Success, and the SNR found", ["Preprocessing", *(f"SNR {snr}" for snr in SNRS)], rows)
+
+
+if __name__ == "__main__":
+    main()
