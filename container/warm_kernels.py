@@ -10,7 +10,13 @@ from pathlib import Path
 from kernel_target import runnable_targets
 
 from bids_sparsefod.cli import app, tools
+from bids_sparsefod.evaluation.phantom import make_phantom
+from bids_sparsefod.evaluation.preprocessing import processed, regrid
+from bids_sparsefod.evaluation.schemes import even_scheme
+from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
+from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 
 
@@ -38,9 +44,16 @@ def run_everything(folder: Path) -> None:
     _run(app.main, kspace, folder / "tensors", *flags, *on_kspace)
 
 
+def fit_interpolated() -> None:
+    """Fit a scan on a grid twice as fine as it was acquired, from which the fibres have to be brought back."""
+    scan = processed(simulate_scan(make_phantom(shape=(12, 12, 4)), even_scheme()), regrid, 2)
+    reconstruct(scan, *choose_method(DEFAULT_METHOD, {}))
+
+
 def main() -> None:
     if len(sys.argv) > 1:
         run_everything(Path(sys.argv[1]))
+        fit_interpolated()
         return
     for target in runnable_targets():  # Numba's target is fixed for the life of a process.
         print(f"Compiling the kernels for {target}.", flush=True)

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.spikes import sum_by_voxel
 from bids_sparsefod.model.resolution.lattice import Regridding
+from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _SAME_FIBRE = np.cos(np.radians(25.0))
@@ -44,37 +45,53 @@ def _follow_fibres(fit: FibreFit, regridding: Regridding, compute: Compute) -> d
 
     Averaging the nodes' lists would pair unrelated fibres, and joining them would invent crossings along every border.
     """
-    counts = np.diff(fit.offsets)
-    slots = np.arange(counts.max(initial=1))
-    present = slots < counts[:, None]
-    axes, weights = np.zeros((*present.shape, 3), np.float32), np.zeros(present.shape, np.float32)
-    axes[present], weights[present] = fit.axes, fit.weights
-
     (rows, shares), nearest = regridding.corners, regridding.nearest
-    offsets = np.r_[0, np.cumsum(counts[nearest])]
-    owners = np.repeat(np.arange(len(nearest)), counts[nearest])
+    counts = np.diff(fit.offsets)[nearest]
+    offsets, owners = np.r_[0, np.cumsum(counts)], np.repeat(np.arange(len(nearest)), counts)
     sources = np.arange(offsets[-1]) + (fit.offsets[nearest] - offsets[:-1])[owners]
-    new_axes, (mixed, support) = np.zeros((len(sources), 3), np.float32), np.zeros((2, len(sources)), np.float32)
+    axes, (mixed, support) = np.zeros((len(sources), 3), np.float32), np.zeros((2, len(sources)), np.float32)
 
     def follow(start: int, stop: int) -> None:
         part = slice(start, stop)
-        own = fit.axes[sources[part]]
-        for row, share in zip(rows[owners[part]].T, shares[owners[part]].T, strict=True):
-            cosines = np.einsum("nkx,nx->nk", axes[row], own)
-            slot = np.abs(cosines).argmax(axis=1)
-            cosine = cosines[np.arange(len(own)), slot]
-            counted = share * (np.abs(cosine) >= _SAME_FIBRE)
-            weight = counted * weights[row, slot]
-            new_axes[part] += np.copysign(weight, cosine)[:, None] * axes[row, slot]
-            mixed[part] += weight
-            support[part] += counted
+        around = rows[owners[part]], shares[owners[part]]
+        _sum_like_fibres(
+            fit.offsets, fit.axes, fit.weights, sources[part], *around, axes[part], mixed[part], support[part]
+        )
 
     compute.map_chunks(follow, len(sources))
     # The fibres that were left behind pass their weight on, but none grows beyond what it has where it is present.
-    gain = regridding.to_fine(weights.sum(axis=1))[owners] / sum_by_voxel(mixed, offsets)[owners]
+    gain = regridding.to_fine(sum_by_voxel(fit.weights, fit.offsets))[owners] / sum_by_voxel(mixed, offsets)[owners]
     return {
         "offsets": offsets,
-        "axes": new_axes / np.linalg.norm(new_axes, axis=1, keepdims=True),
+        "axes": axes / np.linalg.norm(axes, axis=1, keepdims=True),
         "weights": (mixed * np.minimum(gain, 1 / support)).astype(np.float32),
         "uncertainty": None if fit.uncertainty is None else fit.uncertainty[sources],
     }
+
+
+@lean_kernel
+def _sum_like_fibres(
+    offsets: np.ndarray,
+    axes: np.ndarray,
+    weights: np.ndarray,
+    sources: np.ndarray,
+    rows: np.ndarray,
+    shares: np.ndarray,
+    summed: np.ndarray,
+    mixed: np.ndarray,
+    support: np.ndarray,
+) -> None:
+    """Add up, for each spike of ``sources``, the closest fibre of each of its ``rows``, and the shares with one."""
+    for spike, own in enumerate(sources):
+        for corner, row in enumerate(rows[spike]):
+            like, closest = -1, _SAME_FIBRE
+            for other in range(offsets[row], offsets[row + 1]):
+                cosine = axes[own, 0] * axes[other, 0] + axes[own, 1] * axes[other, 1] + axes[own, 2] * axes[other, 2]
+                if abs(cosine) >= abs(closest):
+                    like, closest = other, cosine
+            if like >= 0:
+                weight = shares[spike, corner] * weights[like]
+                mixed[spike] += weight
+                support[spike] += shares[spike, corner]
+                for component in range(3):
+                    summed[spike, component] += (weight if closest > 0 else -weight) * axes[like, component]
