@@ -66,7 +66,7 @@ class Account:
     def _gains(self) -> list[str]:
         return [
             f"The gain changes at volume {self.numbers[run[0]]} (counting from 0), as when runs are joined in one "
-            f"file: up to volume {self.numbers[run[-1]]} it is {self.damage.gains[run[0]]:.2f} times the first's. "
+            f"file: to volume {self.numbers[run[-1]]} it is {self.damage.gains[run[0]]:.2f} times the first run's. "
             + self._done("Those volumes were scaled to match. Check that the runs share an echo time.")
             for run in self._runs()[1:]
         ]

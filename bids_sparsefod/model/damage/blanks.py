@@ -4,13 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 from bids_sparsefod.model.damage.prediction import Gaps, Predictor, gap_patterns
-from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.scan.masked import NEIGHBOUR_OFFSETS, MaskedScan, unmask
 
 _BLANK = 0.05  # Of the voxel's mean weighted signal. Interpolation and denoising leave zeros a little above zero.
 _SMALLEST_REGION = 20  # voxels
+_SOLID = 0.1  # The share of a region that is not at its edge.
 _EXPECTED = 0.5  # Of the mean weighted signal. Along a fibre the signal may truly vanish, and is predicted to.
 _CHUNK = 16384  # voxels
-_SQUARES = ((1, 3, 3), (3, 1, 3), (3, 3, 1))
+_SQUARES = [NEIGHBOUR_OFFSETS[NEIGHBOUR_OFFSETS[:, axis] == 0] for axis in range(3)]
 
 
 def find_blanks(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray) -> Gaps:
@@ -18,10 +19,10 @@ def find_blanks(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray) -> Gaps
 
     ``level`` is each voxel's mean weighted signal, and ``tissue`` says in which voxels that is well above zero.
     """
-    regions = {}
+    regions, positions = {}, np.argwhere(scan.mask)
     for volume in np.flatnonzero(_count_blank(scan, level, tissue) >= _SMALLEST_REGION).tolist():
         blank = scan.signal[:, volume] <= _BLANK * level
-        if found := _solid_regions(unmask(blank, scan.mask), unmask(tissue, scan.mask), scan.mask):
+        if found := _solid_regions(blank, tissue, positions, scan.mask):
             regions[volume] = found
     if not regions:
         return {}
@@ -40,18 +41,25 @@ def _count_blank(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray) -> np.
     return np.sum([np.count_nonzero(scan.signal[chunk] <= limit[chunk], axis=0) for chunk in chunks], axis=0)
 
 
-def _solid_regions(blank: np.ndarray, tissue: np.ndarray, mask: np.ndarray) -> list[np.ndarray]:
-    """Return the rows of each connected blank region that holds enough whole squares of tissue, as noise does not."""
-    cores = np.zeros(mask.shape, bool)
-    box = ndimage.find_objects((blank & tissue).astype(np.uint8))[0]
+def _cores(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return which of some (n, 3) voxels have eight others all round them in a plane, as noise hardly ever does."""
+    grid = np.zeros(np.add(shape, 2), bool)
+    places, cores = (positions + 1) @ grid.strides, np.zeros(len(positions), bool)
+    grid.ravel()[places] = True
     for square in _SQUARES:
-        cores[box] |= ndimage.minimum_filter((blank & tissue)[box], square, mode="constant")
-    if not cores.any():
+        cores |= np.all([grid.ravel()[places + step] for step in square @ grid.strides], axis=0)
+    return cores
+
+
+def _solid_regions(blank: np.ndarray, tissue: np.ndarray, positions: np.ndarray, mask: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of each connected blank region that is large and solid enough in tissue."""
+    rows = np.flatnonzero(blank & tissue)
+    if not (cores := _cores(positions[rows], mask.shape)).any():
         return []
-    labels = ndimage.label(blank)[0]
-    sizes, core_sizes = (np.bincount(labels[part], minlength=labels.max() + 1) for part in (blank & tissue, cores))
-    solid = np.flatnonzero((sizes >= _SMALLEST_REGION) & (core_sizes >= sizes / 10))
-    return [np.flatnonzero(labels[mask] == label) for label in solid]
+    labels = ndimage.label(unmask(blank, mask))[0][mask]
+    sizes, core_sizes = np.bincount(labels[rows]), np.bincount(labels[rows], cores)
+    solid = np.flatnonzero((sizes >= _SMALLEST_REGION) & (core_sizes >= _SOLID * sizes))
+    return [np.flatnonzero(labels == label) for label in solid]
 
 
 def _expected_shares(scan: MaskedScan, gaps: Gaps) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -63,8 +71,8 @@ def _expected_shares(scan: MaskedScan, gaps: Gaps) -> dict[int, tuple[np.ndarray
         volumes = np.flatnonzero(missing).tolist()
         for volume, predicted in zip(volumes, predictor.from_volumes(rows, missing).T, strict=True):
             if volume in shell_of and len(known := shell_of[volume][~missing[shell_of[volume]]]):
-                usual = scan.signal[np.ix_(rows, known)].mean(axis=1)
-                shares[volume][np.searchsorted(gaps[volume], rows)] = predicted / np.maximum(usual, 1e-30)
+                usual = scan.signal[np.ix_(rows, known)].mean(axis=1, dtype=float)
+                shares[volume][np.searchsorted(gaps[volume], rows)] = predicted / np.where(usual > 0, usual, np.inf)
     return {volume: (gaps[volume], shares[volume]) for volume in gaps}
 
 
