@@ -10,6 +10,7 @@ _BLANK = 0.05  # Of the voxel's mean weighted signal. Interpolation and denoisin
 _SMALLEST_REGION = 20  # voxels
 _SOLID = 0.1  # The share of a region that is not at its edge.
 _EXPECTED = 0.5  # Of the mean weighted signal. Along a fibre the signal may truly vanish, and is predicted to.
+_DIM_RIM = 0.92
 _CHUNK = 16384  # voxels
 _SQUARES = [NEIGHBOUR_OFFSETS[NEIGHBOUR_OFFSETS[:, axis] == 0] for axis in range(3)]
 
@@ -76,9 +77,21 @@ def _expected_shares(scan: MaskedScan, gaps: Gaps) -> dict[int, tuple[np.ndarray
     return {volume: (gaps[volume], shares[volume]) for volume in gaps}
 
 
-def with_rims(blanks: Gaps, mask: np.ndarray) -> dict[int, np.ndarray]:
-    """Add the voxels that touch each region, since interpolation mixes its zeros into them."""
-    return {volume: _dilated(rows, mask) for volume, rows in blanks.items()}
+def with_rims(blanks: Gaps, scan: MaskedScan) -> dict[int, np.ndarray]:
+    """Add the voxels that touch each region, if they are darker than the next ones: interpolation mixes zeros in."""
+    widened = {}
+    for volume, rows in blanks.items():
+        near = _dilated(rows, scan.mask)
+        rings = np.setdiff1d(near, rows), np.setdiff1d(_dilated(near, scan.mask), near)
+        rim, beyond = (_share(scan, ring, volume) for ring in rings)
+        widened[volume] = rows if rim > _DIM_RIM * beyond else near
+    return widened
+
+
+def _share(scan: MaskedScan, rows: np.ndarray, volume: int) -> float:
+    """Return some voxels' signal in a volume over their typical weighted one, which other blanks leave alone."""
+    sums = scan.signal[rows].sum(axis=0, dtype=float)
+    return float(sums[volume] / max(np.quantile(sums[scan.acquisition.weighted], 0.75), 1e-100))
 
 
 def _dilated(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -46,7 +46,11 @@ class Predictor:
         sample = np.flatnonzero(self._whole) if self._whole.sum() >= _FEWEST_VOXELS else np.arange(len(scan))
         sample = sample[:: len(sample) // _SAMPLE + 1]
         self._sample = sample[scan.s0[sample] >= np.median(scan.s0[sample]) / 2]
-        self._precision = self._best_precision()
+        values = self._logarithms(self._sample)[0]
+        contrast = sum(values[:, shell].var(axis=1) * len(shell) for shell in scan.acquisition.shells)
+        self._precision = self._best_precision(values[contrast >= np.quantile(contrast, 1 - _ANISOTROPIC_SHARE)])
+        # What isotropic tissue has in common, such as a volume that is a little brighter than the rest.
+        self._usual = np.median(values[contrast <= np.median(contrast)], axis=0) * self._whole[self._sample].all()
 
     def _logarithms(self, rows: np.ndarray, missing: np.ndarray | bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Return the logarithm of the lifted signal in units of the lift, and each voxel's (n, 1) lift."""
@@ -56,12 +60,9 @@ class Predictor:
         lift = np.maximum(lift, 1e-4 * signal.max(axis=1, keepdims=True))
         return np.log1p(signal / lift), lift
 
-    def _best_precision(self) -> np.ndarray:
+    def _best_precision(self, values: np.ndarray) -> np.ndarray:
         """Choose the noise with which left-out values are best predicted where it matters: in anisotropic voxels."""
         acquisition = self._scan.acquisition
-        values = self._logarithms(self._sample)[0]
-        contrast = sum(values[:, shell].var(axis=1) * len(shell) for shell in acquisition.shells)
-        values = values[contrast >= np.quantile(contrast, 1 - _ANISOTROPIC_SHARE)]
         precisions = [np.linalg.inv(log_covariance(acquisition, noise)) for noise in _NOISES]
         return min(precisions, key=lambda each: np.abs(values @ each / np.diag(each))[:, acquisition.weighted].mean())
 
@@ -74,7 +75,8 @@ class Predictor:
         for start in range(0, len(rows), _CHUNK):
             values, lift = self._logarithms(rows[start : start + _CHUNK], missing)
             known = values[:, ~missing]
-            bounded = np.clip(known @ weights.T, 0, known.max(axis=1, keepdims=True) + 1)
+            guess = (known - self._usual[~missing]) @ weights.T + self._usual[missing]
+            bounded = np.clip(guess, 0, known.max(axis=1, keepdims=True) + 1)
             predicted[start : start + _CHUNK] = np.expm1(bounded) * lift
         return predicted
 
@@ -98,7 +100,8 @@ class Predictor:
 
     def _surprise(self, rows: np.ndarray, volumes: list[int] | np.ndarray) -> np.ndarray:
         """Return by how much some voxels' logarithms exceed what their other volumes predict."""
-        return self._logarithms(rows)[0] @ self._precision[:, volumes] / np.diag(self._precision)[volumes]
+        values = self._logarithms(rows)[0] - self._usual
+        return values @ self._precision[:, volumes] / np.diag(self._precision)[volumes]
 
     def _likeness(self, faces: "_Faces") -> np.ndarray:
         """Return the share of its surprise that a voxel has in common with the one at each face."""

@@ -72,7 +72,7 @@ def _droppable(acquisition: Acquisition, spoilt: np.ndarray) -> np.ndarray:
 
 def _gaps(scan: MaskedScan, damage: Damage, dropped: np.ndarray) -> Gaps:
     """Return the values to predict. Nothing predicts a lone b=0, so its damaged slices are rescaled in place."""
-    gaps, index = with_rims(damage.blanks, scan.mask), np.nonzero(scan.mask)[damage.axis]
+    gaps, index = with_rims(damage.blanks, scan), np.nonzero(scan.mask)[damage.axis]
     for volume in np.flatnonzero(damage.slices.any(axis=0)).tolist():
         rows = np.flatnonzero(damage.slices[index, volume])
         if is_lone_b0(scan.acquisition, dropped, volume):

@@ -61,7 +61,7 @@ def survey(scan: MaskedScan) -> Damage | None:
     tissue = level > _TISSUE * np.quantile(level, 0.5, weights=level.astype(float), method="inverted_cdf")
     blanks = find_blanks(scan, level, tissue)
     # The file's third axis is nearly always that of acquisition, but preprocessing may have turned the image.
-    unknown = with_rims(blanks, scan.mask)
+    unknown = with_rims(blanks, scan)
     every = (SliceMeans.of(scan, tissue, unknown, axis) for axis in (_USUAL_AXIS, 1, 0))
     if not (stacks := [means for means in every if means.judged.any()]):
         return None

@@ -127,6 +127,12 @@ def test_regions_outside_the_field_of_view_are_predicted(load, rest):
     assert "zero in volumes 3, 9 " in warnings_of(loaded)[0]
 
 
+@pytest.mark.parametrize("rim", [1, 0.6])
+def test_the_rim_of_a_blank_region_is_replaced_only_if_it_is_dim(load, rim):
+    loaded = load(damaged(head(), (np.s_[:9, :, 9:, 3], 0), (np.s_[:9, :, 8, 3], rim)))
+    assert error(loaded, head(), np.s_[:9, :, 8, 3]) <= (0 if rim == 1 else 0.1)
+
+
 @pytest.mark.parametrize(("bvals", "start"), [(ONE_SHELL, 8), (TWO_RUNS, 11)])
 @pytest.mark.parametrize("gain", [0.6, 1.2])
 def test_runs_with_different_gains_are_matched(load, bvals, start, gain):
