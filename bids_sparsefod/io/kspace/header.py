@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.model.kspace.epi import Lobe
 
 _LARGEST_MATRIX = 4096
+_LOBE_TIMES = ("rampUpTime", "flatTopTime", "rampDownTime")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,15 @@ class Axis:
     kept: int
     spacing: float
 
+    @property
+    def resolved(self) -> int:
+        """How many points of the encoded matrix are left without its oversampling."""
+        return round(self.encoded * self.kept / self.size)
+
+    def oversampled(self, factor: int) -> "Axis":
+        """Return the axis with the same pixels, encoded over ``factor`` times the reconstructed field of view."""
+        return Axis(factor * self.resolved, factor * self.kept, self.kept, self.spacing)
+
     def place(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the grid indices of samples at ``offsets`` from k = 0, and which of them are on the grid."""
         # On an even grid the highest frequency is also the lowest.
@@ -40,13 +51,44 @@ class Axis:
 
 @dataclass(frozen=True)
 class Layout:
-    """The encoding space of the imaging readouts. ``centre_line`` is the value of the line counter at k = 0."""
+    """One encoding space, as the header states it.
+
+    Attributes
+    ----------
+    centre_line, last_line : int
+        The values of the line counter at k = 0 and at its limit.
+    n_slices : int
+        How many slices were prescribed; zero if the header does not say.
+    timings : dict
+        The numbers that describe an echo-planar trajectory, by name; None for a Cartesian one.
+    """
 
     read: Axis
     phase: Axis
     centre_line: int
+    last_line: int
+    n_slices: int
     thickness: float
     separate_calibration: bool
+    timings: dict[str, float] | None
+
+    def lobe(self, n_samples: int, dwell: float) -> Lobe | None:
+        """Return the gradient under a readout, if the header has its ramps. ``dwell`` is the readout's own."""
+        timings = self.timings or {}
+        up, flat, down = (timings.get(name, 0.0) for name in _LOBE_TIMES)
+        if not (up or down):
+            return None
+        dwell = timings.get("dwellTime") or dwell
+        spare = up + flat + down - n_samples * dwell
+        delay = timings.get("acqDelayTime") or max(spare / 2, 0.0)  # Left unset, the samples are centred on the lobe.
+        # Times are whole microseconds, so the last sample may seem to be a little late.
+        if not (min(up, flat, down, delay) >= 0 and dwell > 0 and delay <= spare + dwell + 2):
+            raise BadDataError(
+                f"The header's EPI timings do not fit the readouts: {n_samples} samples of {dwell:g} microseconds, "
+                f"after a delay of {delay:g}, on a gradient of {up:g} + {flat:g} + {down:g}. Convert the raw data "
+                "again, or correct the trajectoryDescription."
+            )
+        return Lobe(up, flat, down, delay, dwell)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -80,20 +122,23 @@ def read_layout(header: Any, spaces: np.ndarray) -> Layout:
     used = np.unique(spaces)
     if len(used) > 1 or used[0] >= len(header.encoding):
         raise BadDataError(
-            f"The imaging readouts refer to encoding spaces {used.tolist()}, and the header has "
+            f"The readouts refer to encoding spaces {used.tolist()}, and the header has "
             f"{len(header.encoding)}. Write a file with one."
         )
     encoding = header.encoding[used[0]]
     _check_supported(encoding)
     read, phase = (_axis(encoding, name) for name in "xy")
-    limits = encoding.encodingLimits.kspace_encoding_step_1
+    limits, slices = encoding.encodingLimits.kspace_encoding_step_1, encoding.encodingLimits.slice
     parallel = encoding.parallelImaging
     return Layout(
         read,
         phase,
         centre_line=int(limits.center) if limits and limits.center else phase.encoded // 2,
+        last_line=int(limits.maximum) if limits and limits.maximum else phase.encoded - 1,
+        n_slices=int(slices.maximum) - int(slices.minimum) + 1 if slices else 0,
         thickness=float(encoding.reconSpace.fieldOfView_mm.z or encoding.encodedSpace.fieldOfView_mm.z),
         separate_calibration=parallel is not None and enum_text(parallel.calibrationMode) in ("separate", "external"),
+        timings=_timings(encoding) if enum_text(encoding.trajectory) == "epi" else None,
     )
 
 
@@ -104,12 +149,7 @@ def enum_text(value: Any) -> str | None:
 
 def _check_supported(encoding: Any) -> None:
     trajectory = enum_text(encoding.trajectory)
-    if trajectory == "epi":
-        raise BadDataError(
-            "The trajectory is EPI, and uncorrected EPI readouts are not supported. Regrid them and correct the "
-            "ghost, then write them as a Cartesian trajectory."
-        )
-    if trajectory != "cartesian":
+    if trajectory not in ("cartesian", "epi"):
         raise BadDataError(
             f"The trajectory is {trajectory}, and non-Cartesian readouts are not supported. Reconstruct images "
             "with another tool and fit those."
@@ -117,6 +157,17 @@ def _check_supported(encoding: Any) -> None:
     multiband = encoding.parallelImaging and encoding.parallelImaging.multiband
     if multiband and multiband.multiband_factor > 1:
         raise BadDataError("Simultaneous multi-slice (multiband) data are not supported. Separate the slices first.")
+
+
+def _timings(encoding: Any) -> dict[str, float]:
+    described = encoding.trajectoryDescription
+    parameters = [*described.userParameterLong, *described.userParameterDouble] if described else []
+    try:
+        return {parameter.name: float(parameter.value) for parameter in parameters}
+    except (TypeError, ValueError) as error:
+        raise BadDataError(
+            f"The header's trajectoryDescription holds a value that is no number ({error}). Convert the raw data again."
+        ) from error
 
 
 def _axis(encoding: Any, name: str) -> Axis:

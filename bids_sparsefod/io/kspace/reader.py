@@ -1,7 +1,5 @@
-"""Reading Cartesian 2-D multi-slice diffusion k-space from ISMRMRD files."""
+"""Reading 2-D multi-slice diffusion k-space, Cartesian or echo-planar, from ISMRMRD files."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,150 +11,113 @@ from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, check_tables
 from bids_sparsefod.io.dwi.scan_files import GradientSettings
 from bids_sparsefod.io.files.text import require_file
 from bids_sparsefod.io.kspace.geometry import read_geometry
-from bids_sparsefod.io.kspace.header import Axis, Layout, parse_header, read_layout
-from bids_sparsefod.io.kspace.readouts import flagged, open_dataset, read_heads, read_readouts
+from bids_sparsefod.io.kspace.gridding import Gridding, find_centre_line
+from bids_sparsefod.io.kspace.header import Layout, parse_header, read_layout
+from bids_sparsefod.io.kspace.readouts import flagged, naming, open_dataset, read_heads, read_readouts
+from bids_sparsefod.io.kspace.roles import Roles, check_alike, sort_readouts
+from bids_sparsefod.io.kspace.shots import Shots, find_shots
+from bids_sparsefod.io.kspace.slices import SliceReader
 from bids_sparsefod.io.kspace.volumes import count_lines, group_images, read_volumes
-from bids_sparsefod.model.kspace.encoding import central, to_image, to_kspace
-from bids_sparsefod.model.kspace.samples import KSpace, Sampling
+from bids_sparsefod.model.kspace.samples import MIN_CENTRE_LINES, KSpace, Sampling, centre_width
 
-_NOT_IMAGING = (
-    *("IS_NOISE_MEASUREMENT", "IS_NAVIGATION_DATA", "IS_PHASECORR_DATA", "IS_DUMMYSCAN_DATA"),
-    *("IS_HPFEEDBACK_DATA", "IS_RTFEEDBACK_DATA", "IS_SURFACECOILCORRECTIONSCAN_DATA"),
-    *("IS_PHASE_STABILIZATION_REFERENCE", "IS_PHASE_STABILIZATION"),
-)
-_READOUT_FIELDS = ("active_channels", "number_of_samples", "discard_pre", "discard_post", "center_sample")
 _NOISE_SAMPLES_PER_COIL = 8  # With fewer, the covariance is too poorly known to invert.
+_SAME_SIZE = 0.02  # of a field of view
+
+
+@dataclass(frozen=True, eq=False)
+class _File:
+    """An open file: its header, the headers of all its readouts, and what each readout is for."""
+
+    path: Path
+    dataset: Any
+    header: Any
+    heads: np.ndarray
+    roles: Roles
+
+    def shots(self, records: np.ndarray) -> Shots:
+        return find_shots(self.heads, records, self.roles.navigators)
 
 
 def read_kspace(path: Path | str, gradients: GradientSettings = DEFAULT_SETTINGS) -> KSpace:
     """Open and check an ISMRMRD file. Imaging samples are not kept: each slice is read when it is needed."""
     path = require_file(path).absolute()
-    with _naming(path), open_dataset(path) as dataset:
-        header, all_heads = parse_header(dataset["xml"][0]), read_heads(dataset)
-        records, layout = _imaging_records(header, all_heads)
-        heads = all_heads[records]
-        geometry = read_geometry(heads, layout)
-        volumes = read_volumes(path, header, heads["idx"], geometry.affine, gradients)
-        table = check_tables([volumes.table], gradients)
-
-        lines, on_grid = layout.phase.place(heads["idx"]["kspace_encode_step_1"].astype(int) - layout.centre_line)
-        used = on_grid & np.isin(volumes.rows, table.volumes)
-        slices, lines = geometry.slices[used], lines[used]
-        rows = np.searchsorted(table.volumes, volumes.rows[used])
-        images, image_rows = group_images(rows, heads["idx"][used], slices, lines, layout.phase.size)
-        readout = _Readout.of(heads[0], layout.read)
-        counts = count_lines(slices, images, lines, layout.phase.size)
-        n_coils = int(heads["active_channels"][0])
-        return KSpace(
-            Sampling(counts, readout.sampled, table.acquisition.select(image_rows)),
-            _SliceReader(path, records[used], slices, images, lines, counts, readout, n_coils),
-            n_coils,
-            (layout.read.kept, layout.phase.kept, len(counts)),
-            geometry.affine,
-            _noise_covariance(dataset, header, all_heads, heads[0]),
-            layout.warnings + geometry.warnings + table.warnings,
-        )
+    with naming(path), open_dataset(path) as dataset:
+        header, heads = parse_header(dataset["xml"][0]), read_heads(dataset)
+        return _read_scan(_File(path, dataset, header, heads, sort_readouts(header, heads)), gradients)
 
 
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except BadDataError as error:
-        if str(path) in str(error):
-            raise
-        raise BadDataError(f"{path}: {error}") from error
+def _read_scan(file: _File, gradients: GradientSettings) -> KSpace:
+    records, layout = file.roles.imaging, file.roles.layout
+    heads = file.heads[records]
+    gridding, geometry = Gridding.of(heads, layout), read_geometry(heads, layout)
+    volumes = read_volumes(file.path, file.header, heads["idx"], geometry.affine, gradients)
+    table = check_tables([volumes.table], gradients)
+
+    unweighted = np.isin(volumes.rows, table.volumes[~table.acquisition.weighted])
+    centre = find_centre_line(file.dataset, records[unweighted], heads[unweighted], layout)
+    lines, on_grid = layout.phase.place(heads["idx"]["kspace_encode_step_1"].astype(int) - centre)
+    used = on_grid & np.isin(volumes.rows, table.volumes)
+    records, heads, slices, lines = records[used], heads[used], geometry.slices[used], lines[used]
+    rows, shots = np.searchsorted(table.volumes, volumes.rows[used]), file.shots(records)
+    # Without diffusion weighting, motion leaves the shots of an image in phase.
+    weighted_shots = np.where(unweighted[used], 0, shots.numbers)
+
+    repeats = np.column_stack([rows, heads["idx"]["average"], heads["idx"]["repetition"]])
+    reference = None
+    if len(file.roles.reference) and _lacks_centre(repeats, slices, lines, layout):
+        reference = _reference_reader(file, gridding, heads["idx"]["slice"], slices, centre)
+    reference_lines = reference.counts[:, 0] if reference else None
+    images, image_rows = group_images(rows, heads, weighted_shots, slices, lines, layout.phase.size, reference_lines)
+    counts, n_coils = count_lines(slices, images, lines, layout.phase.size), int(heads["active_channels"][0])
+    return KSpace(
+        Sampling(counts, gridding.sampled, table.acquisition.select(image_rows), reference_lines),
+        SliceReader(file.path, records, slices, images, lines, counts, gridding, shots, n_coils),
+        n_coils,
+        (layout.read.kept, layout.phase.kept, len(counts)),
+        geometry.affine,
+        _noise_covariance(file.dataset, file.header, file.heads, heads[0]),
+        layout.warnings + file.roles.warnings + gridding.warnings + geometry.warnings + table.warnings,
+        reference.read_slice if reference else None,
+    )
 
 
-def _imaging_records(header: Any, heads: np.ndarray) -> tuple[np.ndarray, Layout]:
-    """Return the numbers of the readouts that hold images, and their encoding space."""
-    imaging = ~flagged(heads, *_NOT_IMAGING)
-    calibration = flagged(heads, "IS_PARALLEL_CALIBRATION") & ~flagged(heads, "IS_PARALLEL_CALIBRATION_AND_IMAGING")
-    spaces = heads["encoding_space_ref"][imaging & ~calibration]
-    if not len(spaces):
-        raise BadDataError("The file holds noise or calibration scans, but no imaging readouts. Give the scan itself.")
-    layout = read_layout(header, spaces)
-    # Calibration lines within the scan are samples like any other. Those of a separate scan have another contrast.
-    imaging &= (heads["encoding_space_ref"] == spaces[0]) & ~(calibration & layout.separate_calibration)
-    _check_readouts(heads[imaging])
-    return np.flatnonzero(imaging), layout
+def _lacks_centre(keys: np.ndarray, slices: np.ndarray, lines: np.ndarray, layout: Layout) -> bool:
+    """Whether some image, told by its row of ``keys``, cannot do without the reference scan."""
+    images = np.unique(keys, axis=0, return_inverse=True)[1]
+    return bool(centre_width(count_lines(slices, images, lines, layout.phase.size)).min() < MIN_CENTRE_LINES)
 
 
-def _check_readouts(heads: np.ndarray) -> None:
-    if flagged(heads, "IS_REVERSE").any():
+def _reference_reader(
+    file: _File, imaging: Gridding, counters: np.ndarray, slices: np.ndarray, centre: int
+) -> SliceReader | None:
+    """Put the reference scan on the images' grid. ``counters`` and ``slices`` pair the slice counter with that grid."""
+    records = file.roles.reference[np.isin(file.heads["idx"]["slice"][file.roles.reference], counters)]
+    if not len(records):
+        return None
+    heads, scan = file.heads[records], file.roles.layout
+    check_alike(heads, "reference")
+    layout = read_layout(file.header, heads["encoding_space_ref"])
+    n_coils = int(file.heads["active_channels"][file.roles.imaging[0]])
+    views = [[each.read.kept * each.read.spacing, each.phase.size * each.phase.spacing] for each in (layout, scan)]
+    if heads["active_channels"][0] != n_coils or not np.allclose(*views, rtol=_SAME_SIZE):
         raise BadDataError(
-            "Some readouts are reversed, and uncorrected EPI readouts are not supported. Regrid them and correct the "
-            "ghost, then write them all in one direction."
+            "The reference scan has other coils or another field of view than the images, so it cannot unfold them. "
+            "Give a scan whose reference lines were acquired with its own geometry."
         )
-    if flagged(heads, *(f"COMPRESSION{kind}" for kind in range(1, 5))).any():
-        raise BadDataError("The samples are compressed. Convert the raw data again without compression.")
-    if np.ptp(heads["idx"]["kspace_encode_step_2"]):
-        raise BadDataError(
-            "The scan is encoded in 3-D, and only 2-D slices are supported. Transform the third axis first."
-        )
-    for name in _READOUT_FIELDS:
-        if np.ptp(heads[name]):
-            raise BadDataError(
-                f"The imaging readouts' {name} varies from {heads[name].min()} to {heads[name].max()}. "
-                "Flag navigators and reference scans as such, or remove them."
-            )
-    if not heads["active_channels"][0]:
-        raise BadDataError("The readouts have no active channels. Convert the raw data again.")
-
-
-@dataclass(frozen=True, eq=False)
-class _Readout:
-    """Where a readout's samples go on the grid."""
-
-    axis: Axis
-    indices: np.ndarray
-    on_grid: np.ndarray
-
-    @classmethod
-    def of(cls, head: np.void, axis: Axis) -> "_Readout":
-        samples = np.arange(int(head["discard_pre"]), int(head["number_of_samples"]) - int(head["discard_post"]))
-        centre = int(head["center_sample"])
-        if centre == 0 and len(samples) == axis.encoded:  # The writer left the field unset.
-            centre = samples[len(samples) // 2]
-        return cls(axis, *axis.place(samples - centre))
-
-    @property
-    def sampled(self) -> np.ndarray:
-        """Which points of an arranged readout hold data."""
-        sampled = np.isin(np.arange(self.axis.size), self.indices[self.on_grid])
-        return np.ones(self.axis.kept, bool) if sampled.all() else sampled
-
-    def arrange(self, samples: np.ndarray) -> np.ndarray:
-        """Put (..., n_samples) readouts on the grid. Oversampling can be cut off only if no sample is missing."""
-        arranged = np.zeros((*samples.shape[:-1], self.axis.size), np.complex64)
-        arranged[..., self.indices[self.on_grid]] = samples[..., self.on_grid]
-        if len(self.sampled) == self.axis.size:
-            return arranged
-        return to_kspace(to_image(arranged, axes=(-1,))[..., central(self.axis.kept, self.axis.size)], axes=(-1,))
-
-
-@dataclass(frozen=True, eq=False)
-class _SliceReader:
-    """Reads one slice's samples. ``records``, ``slices``, ``images`` and ``lines`` have one entry per readout."""
-
-    path: Path
-    records: np.ndarray
-    slices: np.ndarray
-    images: np.ndarray
-    lines: np.ndarray
-    counts: np.ndarray
-    readout: _Readout
-    n_coils: int
-
-    def __call__(self, index: int) -> np.ndarray:
-        counts, chosen = self.counts[index], self.slices == index
-        sums = np.zeros((*counts.shape, self.n_coils, len(self.readout.indices)), np.complex64)
-        with _naming(self.path), open_dataset(self.path) as dataset:
-            readouts = read_readouts(dataset, self.records[chosen])
-            for image, line, samples in zip(self.images[chosen], self.lines[chosen], readouts, strict=True):
-                sums[image, line] += samples
-        sums /= np.maximum(counts, 1)[:, :, None, None]
-        return np.ascontiguousarray(np.stack([self.readout.arrange(image) for image in sums]).transpose(0, 2, 3, 1))
+    gridding = Gridding.of(heads, layout, imaging)
+    counted = heads["idx"]["kspace_encode_step_1"].astype(int)
+    likely = (centre, int(np.ceil(np.median(np.unique(counted)))))
+    lines, on_grid = scan.phase.place(counted - find_centre_line(file.dataset, records, heads, layout, likely))
+    slice_of = np.zeros(int(counters.max()) + 1, int)
+    slice_of[counters] = slices
+    places = slice_of[heads["idx"]["slice"]]
+    # A repeated reference may have another phase or contrast, so each line is taken once.
+    first = np.sort(np.unique(np.column_stack([places, counted]), axis=0, return_index=True)[1])
+    used = first[on_grid[first]]
+    records, places, lines = records[used], places[used], lines[used]
+    counts = np.zeros((slices.max() + 1, 1, scan.phase.size), np.uint16)
+    np.add.at(counts, (places, 0, lines), 1)
+    return SliceReader(file.path, records, places, 0 * lines, lines, counts, gridding, file.shots(records), n_coils)
 
 
 def _noise_covariance(dataset: Any, header: Any, heads: np.ndarray, imaging: np.void) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from bids_sparsefod.errors import BadDataError
 
 _BLOCK = 256  # records
 _USED_FIELDS = [
-    *("flags", "idx", "encoding_space_ref", "active_channels", "sample_time_us"),
+    *("flags", "idx", "scan_counter", "encoding_space_ref", "active_channels", "sample_time_us"),
     *("number_of_samples", "discard_pre", "discard_post", "center_sample"),
     *("position", "read_dir", "phase_dir", "slice_dir"),
 ]
@@ -39,6 +39,17 @@ def open_dataset(path: Path) -> Iterator[Any]:
             f"The file is damaged, or is not ISMRMRD in HDF5 ({error}). Copy or convert it again; an MRD stream must "
             "be converted to HDF5 first."
         ) from error
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any complaint about its data."""
+    try:
+        yield
+    except BadDataError as error:
+        if str(path) in str(error):
+            raise
+        raise BadDataError(f"{path}: {error}") from error
 
 
 def read_heads(dataset: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from bids_sparsefod.io.dwi.gradients import StoredTable, read_table
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, Series
 from bids_sparsefod.io.kspace.geometry import LPS_TO_RAS
 from bids_sparsefod.io.kspace.header import enum_text
-from bids_sparsefod.model.kspace.samples import MIN_CENTRE_LINES, centre_width
+from bids_sparsefod.model.kspace.samples import has_phase
 
 _REPEATS = ("average", "repetition")
 _OTHER_IMAGES = ("contrast", "phase", "set")  # echoes, cardiac phases and the like
@@ -57,19 +57,41 @@ def read_volumes(
 
 
 def group_images(
-    rows: np.ndarray, counters: np.ndarray, slices: np.ndarray, lines: np.ndarray, n_lines: int
+    rows: np.ndarray,
+    heads: np.ndarray,
+    shots: np.ndarray,
+    slices: np.ndarray,
+    lines: np.ndarray,
+    n_lines: int,
+    reference: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each readout's image, and each image's row of the gradient table.
 
     Motion gives every repeat of a diffusion-weighted image its own phase, and adding them would cancel signal. So
-    repeats stay separate images, unless one of them lacks the centre of k-space that its phase would come from.
+    repeats stay separate images, unless one of them has too few lines to give its phase. So do echo-planar ``shots``,
+    which number the excitations of each readout; those are never added.
     """
-    keys = np.column_stack([rows, *(counters[name] for name in _REPEATS)])
-    shots, images = np.unique(keys, axis=0, return_inverse=True)
-    has_centre = (centre_width(count_lines(slices, images, lines, n_lines)) >= MIN_CENTRE_LINES).all(axis=0)
-    keys[np.isin(rows, shots[~has_centre, 0]), 1:] = 0
-    shots, images = np.unique(keys, axis=0, return_inverse=True)
-    return images, shots[:, 0]
+    keys = np.column_stack([rows, *(heads["idx"][name] for name in _REPEATS)])
+    turns = _turns(np.column_stack([slices, keys]), shots)
+    keys = np.column_stack([keys, turns])
+    distinct, images = np.unique(keys, axis=0, return_inverse=True)
+    counts, n_coils = count_lines(slices, images, lines, n_lines), int(heads["active_channels"][0])
+    phased = has_phase(counts, reference, n_coils).all(axis=0)
+    if not phased[np.isin(distinct[:, 0], rows[turns > 0])].all():
+        raise BadDataError(
+            f"The weighted images were read in {turns.max() + 1} shots, each with its own phase, and the {n_coils} "
+            "coils cannot unfold one shot alone. Reconstruct images with another tool and fit those."
+        )
+    keys[np.isin(rows, distinct[~phased, 0]), 1:] = 0
+    distinct, images = np.unique(keys, axis=0, return_inverse=True)
+    return images, distinct[:, 0]
+
+
+def _turns(keys: np.ndarray, shots: np.ndarray) -> np.ndarray:
+    """Number the shots from zero among the readouts that have the same row of ``keys``."""
+    groups = np.unique(keys, axis=0, return_inverse=True)[1]
+    pairs, numbers = np.unique(np.column_stack([groups, shots]), axis=0, return_inverse=True)
+    return numbers - np.searchsorted(pairs[:, 0], groups)
 
 
 def count_lines(slices: np.ndarray, images: np.ndarray, lines: np.ndarray, n_lines: int) -> np.ndarray:

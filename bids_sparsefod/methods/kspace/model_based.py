@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from bids_sparsefod.methods.kspace.settings import MBSettings
 from bids_sparsefod.model.kspace.encoding import central
 from bids_sparsefod.model.kspace.fit import TensorFit
-from bids_sparsefod.model.kspace.images import PreparedSlice, prepare_slice
+from bids_sparsefod.model.kspace.images import PreparedSlice, prepare_folded_slice, prepare_slice
 from bids_sparsefod.model.kspace.noise import Levels, virtual_coils
 from bids_sparsefod.model.kspace.objective import Penalty, TensorObjective, shorten_step, to_factors, to_tensors
 from bids_sparsefod.model.kspace.samples import KSpace
@@ -64,6 +64,10 @@ class Problem:
         acquisition = self.kspace.sampling.acquisition
         return float(acquisition.bvals[acquisition.weighted].mean())
 
+    @cached_property
+    def _folded(self) -> np.ndarray:
+        return self.kspace.sampling.folded
+
     def penalty(self, weight: float | None = None) -> Penalty:
         """Return the penalty whose lambda is ``weight`` in the samples' units, or else follows the noise."""
         return Penalty(_PENALTY_PER_SIGMA * self.sigma if weight is None else weight / self.levels.signal, _SMOOTHING)
@@ -71,12 +75,14 @@ class Problem:
     def prepare(self, index: int) -> PreparedSlice:
         """Read one slice and find its S0, coils and phases."""
         data = virtual_coils(self.kspace.read_slice(index), self.levels.whitener)
-        data = replace(data, samples=data.samples / self.levels.signal)
+        data = data.scaled(self.levels.signal)
         weighted = self.kspace.sampling.acquisition.weighted
         # An undersampled b=0 needs the penalty even if the weighted images are complete and free of noise.
         unweighted_missing = float(np.mean(data.lines[~weighted] == 0))
         weight = _PENALTY_PER_SIGMA * max(self.sigma, _MODEL_ERROR * unweighted_missing)
         tolerance = math.hypot(self.noise, _PHASE_SHARE * self.model_error / math.sqrt(data.samples.shape[1]))
+        if self._folded[index]:
+            return prepare_folded_slice(data, weighted, Penalty(weight, _SMOOTHING), tolerance, self.noise)
         return prepare_slice(data, weighted, Penalty(weight, _SMOOTHING), tolerance)
 
     def objective(self, prepared: PreparedSlice, penalty: Penalty) -> TensorObjective:

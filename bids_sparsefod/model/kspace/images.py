@@ -5,6 +5,7 @@ from itertools import islice
 
 import numpy as np
 
+from bids_sparsefod.model.kspace.coils import calibrate_coils
 from bids_sparsefod.model.kspace.encoding import Encoding, to_image
 from bids_sparsefod.model.kspace.modulation import (
     centre_windows,
@@ -16,6 +17,7 @@ from bids_sparsefod.model.kspace.modulation import (
 )
 from bids_sparsefod.model.kspace.objective import Penalty, image_cost
 from bids_sparsefod.model.kspace.samples import KSpaceSlice
+from bids_sparsefod.model.kspace.unfolding import unfold_images
 from bids_sparsefod.solvers.lbfgs import descend
 
 _REFINEMENTS = 12
@@ -23,6 +25,8 @@ _ROUGH_ITERATIONS = 3
 _WIDENINGS = (1, 2, 4)  # of the window over the centre
 _ROUGH_PHASE = 4.0  # tolerances
 _S0_ITERATIONS = 100
+_UNFOLDED_S0_ITERATIONS = 30
+_DAMPING_RANGE = (1e-3, 0.02)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +39,7 @@ class PreparedSlice:
     encoding : Encoding
         Of the diffusion-weighted images.
     zero_filled : (n_weighted, n_read, n_lines) float32 array
-        Their magnitudes, with zeros for the missing samples.
+        Their magnitudes, with zeros for the missing samples, or unfolded by the coils if some lack the centre.
     rough_phase : bool
         Whether the phases varied far too quickly for the centre of k-space to follow.
     """
@@ -63,10 +67,24 @@ def prepare_slice(kspace: KSpaceSlice, weighted: np.ndarray, penalty: Penalty, t
             images = reconstruct_images(encoding, images, penalty, _ROUGH_ITERATIONS)
             phases = refine_phases(kspace, sensitivities, phases, images, windows)
             encoding = _encoding(kspace, sensitivities, phases)
-        residuals.append(np.sqrt(encoding.misfit(images)[0] / (2 * len(sensitivities) * kspace.sampled.sum())))
+        residuals.append(_residual(kspace, encoding, images))
         if residuals[-1] <= tolerance:
             break
     return PreparedSlice(s0, encoding, zero_filled, bool(residuals and residuals[0] > _ROUGH_PHASE * tolerance))
+
+
+def prepare_folded_slice(
+    kspace: KSpaceSlice, weighted: np.ndarray, penalty: Penalty, tolerance: float, sigma: float
+) -> PreparedSlice:
+    """As :func:`prepare_slice`, for images with no centre of their own. ``sigma`` is the noise over the signal."""
+    sensitivities = calibrate_coils(kspace.calibration(weighted), sigma)
+    images, phases = unfold_images(kspace, sensitivities, float(np.clip(sigma**2, *_DAMPING_RANGE)))
+    unweighted = _encoding(kspace.select(~weighted), sensitivities, phases[~weighted])
+    s0 = reconstruct_images(unweighted, images[~weighted].mean(axis=0, keepdims=True), penalty, _UNFOLDED_S0_ITERATIONS)
+    kspace, images = kspace.select(weighted), images[weighted]
+    encoding = _encoding(kspace, sensitivities, phases[weighted])
+    rough = _residual(kspace, encoding, images) > _ROUGH_PHASE * tolerance
+    return PreparedSlice(np.maximum(s0[0], 0), encoding, images, rough)
 
 
 def reconstruct_images(encoding: Encoding, start: np.ndarray, penalty: Penalty, iterations: int) -> np.ndarray:
@@ -91,6 +109,10 @@ def _reconstruct_s0(kspace: KSpaceSlice, penalty: Penalty) -> tuple[np.ndarray, 
         return _zero_filled(kspace, sensitivities).mean(axis=0), sensitivities
     s0 = reconstruct_images(_encoding(kspace, sensitivities, phases), s0, penalty, _S0_ITERATIONS)
     return np.maximum(s0[0], 0), sensitivities
+
+
+def _residual(kspace: KSpaceSlice, encoding: Encoding, images: np.ndarray) -> float:
+    return float(np.sqrt(encoding.misfit(images)[0] / (2 * kspace.samples.shape[1] * kspace.sampled.sum())))
 
 
 def _zero_filled(kspace: KSpaceSlice, sensitivities: np.ndarray) -> np.ndarray:

@@ -17,13 +17,13 @@ def estimate_sensitivities(unweighted: KSpaceSlice) -> np.ndarray:
     if unweighted.samples.shape[1] == 1:
         return np.ones_like(unweighted.samples[0])
     blurred = to_image(unweighted.samples * (centre_windows(unweighted) * _coil_window(unweighted))[:, None])
-    offsets = _unit(np.sum(blurred * blurred[0].conj(), axis=1, keepdims=True))
-    return _normalised(np.sum(blurred * offsets.conj(), axis=0))
+    offsets = unit(np.sum(blurred * blurred[0].conj(), axis=1, keepdims=True))
+    return normalised(np.sum(blurred * offsets.conj(), axis=0))
 
 
 def estimate_phases(kspace: KSpaceSlice, sensitivities: np.ndarray) -> np.ndarray:
     """Return (n_images, n_read, n_lines) factors of unit modulus: the phase of each image's windowed centre."""
-    return _unit(combine_coils(to_image(kspace.samples * centre_windows(kspace)[:, None]), sensitivities))
+    return unit(combine_coils(to_image(kspace.samples * centre_windows(kspace)[:, None]), sensitivities))
 
 
 def refine_phases(
@@ -36,7 +36,7 @@ def refine_phases(
     """
     model = images * phases
     remainder = combine_coils(_filled_in(kspace, sensitivities, model), sensitivities) * model.conj()
-    return phases * _unit(_blur(remainder, windows))
+    return phases * unit(blur(remainder, windows))
 
 
 def refine_sensitivities(unweighted: KSpaceSlice, sensitivities: np.ndarray, model: np.ndarray) -> np.ndarray:
@@ -45,9 +45,9 @@ def refine_sensitivities(unweighted: KSpaceSlice, sensitivities: np.ndarray, mod
         return sensitivities
     window = _coil_window(unweighted)
     residual = _filled_in(unweighted, sensitivities, model) - sensitivities * model[:, None]
-    energy = np.abs(_blur(np.sum(np.abs(model) ** 2, axis=0), window))
-    correction = _blur(np.sum(residual * model[:, None].conj(), axis=0), window)
-    return _normalised(sensitivities + _divide(correction, energy + _WEAK_SIGNAL * energy.max()))
+    energy = np.abs(blur(np.sum(np.abs(model) ** 2, axis=0), window))
+    correction = blur(np.sum(residual * model[:, None].conj(), axis=0), window)
+    return normalised(sensitivities + _divide(correction, energy + _WEAK_SIGNAL * energy.max()))
 
 
 def combine_coils(coil_images: np.ndarray, sensitivities: np.ndarray) -> np.ndarray:
@@ -64,11 +64,12 @@ def centre_windows(kspace: KSpaceSlice, widening: int = 1) -> np.ndarray:
             width = float(centre_width(lines))
             # Along the readout, as much blur as across it: that keeps noise out of the phase.
             read_width = min(width * max(n_read / n_lines, 1), float(centre_width(kspace.readout)))
-            window[:] = np.outer(_hann(n_read, widening * read_width), _hann(n_lines, widening * width))
+            window[:] = np.outer(hann_window(n_read, widening * read_width), hann_window(n_lines, widening * width))
     return windows
 
 
-def _hann(size: int, width: float) -> np.ndarray:
+def hann_window(size: int, width: float) -> np.ndarray:
+    """Return a window over the central ``width`` of ``size`` samples."""
     distance = np.abs(np.arange(size) - size // 2) / ((width + 1) / 2)
     return np.sin(np.pi / 2 * np.maximum(1 - distance, 0)) ** 2
 
@@ -83,16 +84,19 @@ def _filled_in(kspace: KSpaceSlice, sensitivities: np.ndarray, model: np.ndarray
     return to_image(np.where(kspace.sampled, kspace.samples, to_kspace(sensitivities * model[:, None])))
 
 
-def _blur(images: np.ndarray, window: np.ndarray) -> np.ndarray:
+def blur(images: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """Return complex images after a window over their k-space."""
     return to_image(to_kspace(images) * window)
 
 
-def _unit(values: np.ndarray) -> np.ndarray:
+def unit(values: np.ndarray) -> np.ndarray:
+    """Return the phases of complex values as factors of unit modulus."""
     modulus = np.abs(values)
     return np.where(modulus > 0, _divide(values, modulus), 1)
 
 
-def _normalised(sensitivities: np.ndarray) -> np.ndarray:
+def normalised(sensitivities: np.ndarray) -> np.ndarray:
+    """Scale (n_coils, x, y) sensitivities to a unit sum of squares."""
     return _divide(sensitivities, np.linalg.norm(sensitivities, axis=0))
 
 

@@ -1,6 +1,6 @@
 """The noise and the signal level of a k-space scan, and the coil combinations that make its noise white."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.model.kspace.encoding import central, to_image
 from bids_sparsefod.model.kspace.modulation import centre_windows
-from bids_sparsefod.model.kspace.samples import KSpace, KSpaceSlice
+from bids_sparsefod.model.kspace.samples import MIN_CENTRE_LINES, KSpace, KSpaceSlice, centre_width
 
 MAX_VIRTUAL_COILS = 12
 _SURVEYED_SLICES = 5
@@ -68,13 +68,13 @@ def measure_levels(kspace: KSpace, sigma: float | None = None) -> Levels:
 
 def virtual_coils(kspace: KSpaceSlice, whitener: np.ndarray | None) -> KSpaceSlice:
     """Return the slice with white noise, and at most its ``MAX_VIRTUAL_COILS`` principal coil combinations."""
-    samples = kspace.samples.reshape(*kspace.samples.shape[:2], -1)
     if whitener is not None:
-        samples = whitener.astype(samples.dtype) @ samples
-    if samples.shape[1] > MAX_VIRTUAL_COILS:
-        _, components = np.linalg.eigh(sum(image.astype(complex) @ image.conj().T for image in samples))
-        samples = components[:, -MAX_VIRTUAL_COILS:].conj().T.astype(samples.dtype) @ samples
-    return replace(kspace, samples=samples.reshape(len(samples), -1, *kspace.samples.shape[2:]))
+        kspace = kspace.mixed(whitener)
+    if kspace.samples.shape[1] <= MAX_VIRTUAL_COILS:
+        return kspace
+    samples = kspace.samples.reshape(*kspace.samples.shape[:2], -1)
+    _, components = np.linalg.eigh(sum(image.astype(complex) @ image.conj().T for image in samples))
+    return kspace.mixed(components[:, -MAX_VIRTUAL_COILS:].conj().T)
 
 
 def _whitener(covariance: np.ndarray) -> np.ndarray | None:
@@ -114,6 +114,9 @@ def _noise_in_phase(kspace: KSpaceSlice) -> float:
     """The noise from the roughness of the phase along the readout, which serves when the object fills the image."""
     n_read = kspace.samples.shape[2]
     windows = centre_windows(kspace)[:, n_read // 2]
+    # Folded images serve too: their phase is rough only where two parts of the object overlap.
+    folded = centre_width(kspace.lines) < MIN_CENTRE_LINES
+    windows[folded] = kspace.lines[folded] > 0
     gains = np.mean(windows**2 / np.maximum(kspace.lines, 1), axis=1)
     images = to_image(kspace.samples * (windows / np.sqrt(gains)[:, None])[:, None, None]).astype(complex)
     runs = sliding_window_view(images, len(_THIRD_DIFFERENCE), axis=2)

@@ -11,7 +11,11 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.gradient_table import check_table
 
 MIN_CENTRE_LINES = 3
+MIN_CALIBRATION_LINES = 7
 _ADVISED_CENTRE_LINES = 7
+_ADVISED_CALIBRATION_LINES = 11
+_AMPLE_CALIBRATION_LINES = 23
+_WIDEST_STEP = 8  # lines: no array of coils unfolds more along one axis
 
 
 def centre_width(sampled: np.ndarray) -> np.ndarray:
@@ -20,6 +24,27 @@ def centre_width(sampled: np.ndarray) -> np.ndarray:
     above = sampled[..., centre:] > 0
     below = sampled[..., centre::-1][..., : above.shape[-1]] > 0
     return np.maximum(2 * np.logical_and.accumulate(above & below, axis=-1).sum(axis=-1) - 1, 0)
+
+
+def line_step(lines: np.ndarray) -> np.ndarray:
+    """Return the longest step between acquired lines near the centre of the last axis: R, if they are regular."""
+    n_lines = lines.shape[-1]
+    index, reach = np.arange(n_lines, dtype=np.int16), max(n_lines // 16, 1)
+    before = np.maximum.accumulate(np.where(lines > 0, index, -n_lines), axis=-1)
+    after = np.minimum.accumulate(np.where(lines > 0, index, 2 * n_lines)[..., ::-1], axis=-1)[..., ::-1]
+    return np.maximum((after - before)[..., n_lines // 2 - reach : n_lines // 2 + reach + 1].max(axis=-1), 1)
+
+
+def calibration_width(lines: np.ndarray, reference: np.ndarray | None) -> np.ndarray:
+    """Return each slice's widest centre, among (n_slices, n_images, n_lines) and (n_slices, n_lines) counts."""
+    return np.maximum(centre_width(lines).max(axis=-1), 0 if reference is None else centre_width(reference))
+
+
+def has_phase(lines: np.ndarray, reference: np.ndarray | None, n_coils: int) -> np.ndarray:
+    """Return which (n_slices, n_images) give their phase: by their own centre, or once the coils have unfolded them."""
+    calibrated = calibration_width(lines, reference) >= MIN_CALIBRATION_LINES
+    unfolds = calibrated[:, None] & (line_step(lines) <= min(n_coils, _WIDEST_STEP))
+    return unfolds | (centre_width(lines) >= MIN_CENTRE_LINES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +59,19 @@ class Sampling:
         Which samples of a line were acquired.
     acquisition : Acquisition
         One row per image.
+    reference : (n_slices, n_lines) integer array, optional
+        The lines of a separate scan that serves only to calibrate the coils.
     """
 
     lines: np.ndarray
     readout: np.ndarray
     acquisition: Acquisition
+    reference: np.ndarray | None = None
+
+    @property
+    def folded(self) -> np.ndarray:
+        """(n_slices,) bool: where some image lacks the centre, so that phases come from parallel imaging."""
+        return centre_width(self.lines).min(axis=1) < MIN_CENTRE_LINES
 
     @property
     def acceleration(self) -> float:
@@ -48,18 +81,29 @@ class Sampling:
     @property
     def warnings(self) -> tuple[str, ...]:
         """What may spoil the result without ruling it out."""
-        narrowest = centre_width(self.lines).min()
-        if narrowest >= _ADVISED_CENTRE_LINES or self.lines.all():
-            return ()
-        return (f"Only {narrowest} central lines are fully sampled, so a phase that varies quickly will be missed.",)
+        warnings = []
+        narrowest = centre_width(self.lines[~self.folded]).min(initial=_ADVISED_CENTRE_LINES)
+        if narrowest < _ADVISED_CENTRE_LINES and not self.lines.all():
+            warnings.append(
+                f"Only {narrowest} central lines are fully sampled, so a phase that varies quickly will be missed."
+            )
+        fewest = calibration_width(self.lines, self.reference)[self.folded].min(initial=_ADVISED_CALIBRATION_LINES)
+        if fewest < _ADVISED_CALIBRATION_LINES:
+            warnings.append(f"The coils are calibrated on only {fewest} central lines, so some folding may remain.")
+        return tuple(warnings)
 
-    def __post_init__(self) -> None:
-        widths = centre_width(self.lines)
-        if widths.min() < MIN_CENTRE_LINES:
-            slice_, image = np.unravel_index(widths.argmin(), widths.shape)
+    def check(self, n_coils: int) -> None:
+        """Refuse a pattern that leaves the phase of an image unknown."""
+        if len(unknown := np.argwhere(~has_phase(self.lines, self.reference, n_coils))):
+            slice_, image = unknown[0]
+            if calibration_width(self.lines, self.reference)[slice_] < MIN_CALIBRATION_LINES:
+                reason = f"there are no {MIN_CALIBRATION_LINES} adjacent reference lines to calibrate the coils on"
+            else:
+                reason = f"its lines are too far apart for {n_coils} coil{'s' * (n_coils > 1)} to unfold"
             raise BadDataError(
-                f"The centre of k-space is not sampled in image {image} of slice {slice_} (counting from 0). Each "
-                f"image's phase comes from there: acquire at least {MIN_CENTRE_LINES} adjacent lines around k = 0."
+                f"The centre of k-space is not sampled in image {image} of slice {slice_} (counting from 0), and "
+                f"{reason}. Each image's phase needs {MIN_CENTRE_LINES} adjacent lines around k = 0, or parallel "
+                "imaging with its reference lines in the same file."
             )
         if centre_width(self.readout) < MIN_CENTRE_LINES:
             raise BadDataError("The readouts do not cross the centre of k-space. Check their center_sample.")
@@ -76,11 +120,14 @@ class KSpaceSlice:
     lines : (n_images, n_lines) integer array
     readout : (n_read,) bool array
         As in :class:`Sampling`.
+    reference : KSpaceSlice, optional
+        The one image of a separate calibration scan.
     """
 
     samples: np.ndarray
     lines: np.ndarray
     readout: np.ndarray
+    reference: "KSpaceSlice | None" = None
 
     @property
     def sampled(self) -> np.ndarray:
@@ -95,6 +142,24 @@ class KSpaceSlice:
     def select(self, images: np.ndarray) -> "KSpaceSlice":
         """Return some of the images, given as indices or as a boolean array."""
         return replace(self, samples=self.samples[images], lines=self.lines[images])
+
+    def calibration(self, weighted: np.ndarray) -> "KSpaceSlice":
+        """Return the image with the widest centre. Among ample ones, b=0 comes first and the reference scan next."""
+        widths = np.minimum(centre_width(self.lines), _AMPLE_CALIBRATION_LINES) - 0.5 * weighted
+        if self.reference and min(centre_width(self.reference.lines[0]), _AMPLE_CALIBRATION_LINES) > widths.max():
+            return self.reference
+        return self.select(widths.argmax(keepdims=True))
+
+    def scaled(self, unit: float) -> "KSpaceSlice":
+        """Return the slice in multiples of ``unit``."""
+        return replace(self, samples=self.samples / unit, reference=self.reference and self.reference.scaled(unit))
+
+    def mixed(self, matrix: np.ndarray) -> "KSpaceSlice":
+        """Return the combinations of the coils that the rows of ``matrix`` give."""
+        n_images, n_coils, *grid = self.samples.shape
+        samples = matrix.astype(self.samples.dtype) @ self.samples.reshape(n_images, n_coils, -1)
+        reference = self.reference and self.reference.mixed(matrix)
+        return replace(self, samples=samples.reshape(n_images, -1, *grid), reference=reference)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +176,8 @@ class KSpace:
         Voxel indices to world (scanner RAS) millimetres.
     noise_covariance : (n_coils, n_coils) complex array, optional
         ``E[n n^H]`` of one sample, from noise scans.
+    read_reference : callable, optional
+        From a slice's index to its :attr:`KSpaceSlice.reference`.
     """
 
     sampling: Sampling
@@ -120,10 +187,15 @@ class KSpace:
     affine: np.ndarray
     noise_covariance: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    read_reference: Callable[[int], KSpaceSlice] | None = None
+
+    def __post_init__(self) -> None:
+        self.sampling.check(self.n_coils)
 
     def read_slice(self, index: int) -> KSpaceSlice:
         """Return all images of one slice."""
-        return KSpaceSlice(self.read_samples(index), self.sampling.lines[index], self.sampling.readout)
+        reference = self.read_reference(index) if self.read_reference else None
+        return KSpaceSlice(self.read_samples(index), self.sampling.lines[index], self.sampling.readout, reference)
 
     @classmethod
     def from_array(cls, samples: Any, bvals: Any, directions: Any, *, affine: Any = None) -> "KSpace":

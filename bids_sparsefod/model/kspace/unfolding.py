@@ -1,0 +1,92 @@
+"""Parallel imaging by SENSE, and from it the phases of images that lack the centre of k-space."""
+
+import numpy as np
+
+from bids_sparsefod.model.kspace.encoding import to_image, to_kspace
+from bids_sparsefod.model.kspace.modulation import blur, combine_coils, hann_window, unit
+from bids_sparsefod.model.kspace.samples import KSpaceSlice, centre_width
+
+_NARROWEST_WINDOW = 7  # samples
+_WIDENING = 1.6
+_PASSES = 3  # with each window
+_CHUNK = 16  # places along the readout
+
+
+class Unfolding:
+    """Minimises ``||P F C x - d||^2 + damping ||x - guess||^2`` over complex images that share their lines.
+
+    Lines are whole, so each place along the readout is a small system of its own, and is inverted once.
+    """
+
+    def __init__(self, kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float) -> None:
+        lines = kspace.lines[0].astype(np.float32)
+        identity = np.eye(len(lines), dtype=np.complex64)
+        folding = to_image(lines[:, None] * to_kspace(identity, axes=(0,)), axes=(0,))
+        coils = sensitivities.transpose(1, 0, 2)
+        self._inverse = np.empty((len(coils), *identity.shape), np.complex64)
+        for start in range(0, len(coils), _CHUNK):
+            some = coils[start : start + _CHUNK]
+            self._inverse[start : start + _CHUNK] = np.linalg.inv(
+                folding * (some.conj().mT @ some) + damping * identity
+            )
+        self._damping = damping
+        self._folded = np.stack(
+            [combine_coils(to_image(image[None] * lines), sensitivities)[0] for image in kspace.samples]
+        )
+
+    def __call__(self, guess: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return (n_images, n_read, n_lines) images, which follow ``guess`` in what the samples leave open."""
+        right = np.ascontiguousarray((self._folded + self._damping * guess).transpose(1, 2, 0))
+        return np.ascontiguousarray((self._inverse @ right).transpose(2, 0, 1))
+
+
+def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return real images and their smooth phases as factors of unit modulus, both (n_images, n_read, n_lines)."""
+    shape = (len(kspace.samples), *kspace.samples.shape[2:])
+    images, phases = np.empty(shape, np.float32), np.empty(shape, np.complex64)
+    patterns, groups = np.unique(kspace.lines, axis=0, return_inverse=True)
+    for group, lines in enumerate(patterns):
+        alike = groups == group
+        unfolding = Unfolding(kspace.select(alike), sensitivities, damping)
+        images[alike], phases[alike] = _split_phase(
+            unfolding, int(centre_width(kspace.readout)), _mirrored_width(lines)
+        )
+    return images, phases
+
+
+def _mirrored_width(lines: np.ndarray) -> int:
+    """How many lines lie in the band that is covered on both sides of k = 0. Only they tell phase from magnitude."""
+    offsets = np.flatnonzero(lines) - len(lines) // 2
+    return 2 * int(min(-offsets[0], offsets[-1])) + 1
+
+
+def _split_phase(unfolding: Unfolding, read_band: int, line_band: int) -> tuple[np.ndarray, np.ndarray]:
+    """Follow each image's phase through ever wider windows, and keep the one that cross-validates best.
+
+    A phase that is too smooth loses signal, and one that is too detailed turns noise into signal. Each pass also fills
+    the lines that partial Fourier left out, from the real image of the pass before.
+    """
+    unfolded = unfolding()
+    n_images, n_read, n_lines = unfolded.shape
+    width = float(_NARROWEST_WINDOW)
+    phases, weights = np.ones_like(unfolded), np.ones(unfolded.shape, np.float32)
+    best_images, best_phases, best_scores = np.zeros_like(weights), phases.copy(), np.full(n_images, np.inf)
+    importance = np.abs(unfolded).mean(axis=0)
+    while True:
+        window = np.outer(hann_window(n_read, min(width, read_band)), hann_window(n_lines, min(width, line_band)))
+        for _ in range(_PASSES):
+            phases = phases * unit(blur(unfolded * phases.conj() * weights, window.astype(np.float32)))
+            unfolded = unfolding(np.maximum((unfolded * phases.conj()).real, 0) * phases)
+            weights = importance
+        demodulated = unfolded * phases.conj()
+        absorbed = np.sum(1 - (1 - window) ** _PASSES) / (read_band * line_band)  # the share of the noise in the phase
+        scores = np.sum(importance * demodulated.imag**2, axis=(1, 2)) / (1 - absorbed) ** 2
+        better = scores < best_scores
+        best_images[better], best_phases[better], best_scores[better] = (
+            demodulated.real[better],
+            phases[better],
+            scores[better],
+        )
+        if width >= max(read_band, line_band) or not better.any():
+            return np.maximum(best_images, 0), best_phases
+        width *= _WIDENING
