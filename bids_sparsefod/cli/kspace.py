@@ -12,6 +12,7 @@ from bids_sparsefod.errors import UsageError
 
 logger = logging.getLogger(__name__)
 
+_LAYOUT_DEFAULTS = {"random": {"acceleration": 1.0, "coils": 1}, "clinical": {"acceleration": 2.0, "coils": 8}}
 _TENSOR_PARAM = re.compile(r"(?:^|[_-])(tensor|fa|md)(?:_dwimap)?\.nii", re.IGNORECASE)
 
 
@@ -19,27 +20,38 @@ def add_kspace_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that describe a simulated acquisition."""
     add = parser.add_argument_group("k-space acquisition").add_argument
     add(
+        "--layout",
+        choices=list(_LAYOUT_DEFAULTS),
+        default="random",
+        help="random Cartesian lines (the default), or a clinical scan: EPI with parallel imaging and partial Fourier",
+    )
+    add(
         "-R",
         "--acceleration",
         type=positive_float,
-        default=1.0,
         metavar="R",
-        help="keep one phase-encoding line in R of each weighted image, at random (default: 1, all)",
+        help="keep one phase-encoding line in R (default: 1, all; clinical, 2)",
     )
-    add("--coils", type=positive_int, default=1, metavar="N", help="receiver coils (default: 1)")
-    add("--centre-lines", type=positive_int, metavar="N", help="central lines always kept (default: about a tenth)")
+    add("--coils", type=positive_int, metavar="N", help="receiver coils (default: 1; clinical, 8)")
+    add(
+        "--centre-lines",
+        type=positive_int,
+        metavar="N",
+        help="central lines always kept (default: about a tenth); clinical, those of the reference scan (24)",
+    )
 
 
 def simulate_kspace_dataset(
     bids_dir: Path, output_dir: Path, *, participants: Sequence[str] = (), **protocol: Any
 ) -> list[Path]:
-    """Write the k-space of a dataset's scans; ``protocol`` holds fields of ``Protocol``."""
+    """Write the k-space of a dataset's scans; ``protocol`` holds fields of ``Protocol``, or None for a default."""
     from bids_sparsefod.evaluation.kspace.simulation import Protocol
     from bids_sparsefod.io.bids.discovery import find_scans
     from bids_sparsefod.io.derivatives.output_tree import check_outside_input
     from bids_sparsefod.io.kspace.simulated_dataset import write_kspace_dataset
 
-    checked = Protocol(**protocol)
+    given = {name: value for name, value in protocol.items() if value is not None}
+    checked = Protocol(**_LAYOUT_DEFAULTS[given.get("layout", "random")] | given)
     discovery = find_scans(bids_dir, participants=participants)
     check_outside_input(output_dir, bids_dir, "output folder")
     for note in discovery.notes:

@@ -108,6 +108,7 @@ def _simulate_kspace(arguments: argparse.Namespace) -> None:
     written = simulate_kspace_dataset(
         arguments.kspace,
         arguments.output_dir,
+        layout=arguments.layout,
         acceleration=arguments.acceleration,
         coils=arguments.coils,
         centre_lines=arguments.centre_lines,

@@ -16,7 +16,7 @@ _USUAL_CENTRE_LINES = 9
 _DENSITY_POWER = 2
 _PHASE_TERM = np.pi / 2  # radians: the most that one term of the quadratic phase reaches at the edge
 _COIL_RADIUS = 1.5  # in half fields of view
-_NOISE_SCANS = 16
+NOISE_SCANS = 16
 _PATTERN, _PHASE, _NOISE, _NOISE_SCAN = range(4)  # independent random streams
 
 
@@ -32,6 +32,9 @@ class Protocol:
         How many central lines are always kept. By default a tenth of all, and at least nine where R allows.
     snr : float, optional
         The typical b=0 intensity over the noise in a sample's real part. None adds no noise.
+    layout : {"random", "clinical"}
+        Random Cartesian lines, or the echo-planar scan of :mod:`~bids_sparsefod.evaluation.kspace.clinical`, whose
+        ``centre_lines`` are those of its reference scan.
     """
 
     acceleration: float = 1.0
@@ -40,6 +43,7 @@ class Protocol:
     snr: float | None = None
     seed: int = 0
     undersample_b0: bool = False
+    layout: str = "random"
 
     def __post_init__(self) -> None:
         if not 1 <= self.acceleration < math.inf:
@@ -66,6 +70,27 @@ class Protocol:
         return n_kept, n_centre
 
 
+class CoilImages:
+    """What the coils see of (x, y, z, n_volumes) magnitudes, once each image of each slice has a smooth phase."""
+
+    def __init__(self, images: np.ndarray, protocol: Protocol) -> None:
+        self._images, self._seed = images, protocol.seed
+        self._x, self._y = np.meshgrid(*(np.linspace(-1, 1, size) for size in images.shape[:2]), indexing="ij")
+        self.sensitivities = _ring_of_coils(self._x, self._y, protocol.coils)
+
+    def __call__(self, index: int) -> np.ndarray:
+        """Return one slice's (n_volumes, n_coils, x, y) complex64 images."""
+        generator = np.random.default_rng([self._seed, _PHASE, index])
+        phases = _smooth_phases(self._x, self._y, self._images.shape[3], generator)
+        modulated = (np.moveaxis(self._images[:, :, index], -1, 0) * phases).astype(np.complex64)
+        return modulated[:, None] * self.sensitivities
+
+
+def noise_level(images: np.ndarray, acquisition: Acquisition, protocol: Protocol) -> float:
+    """Return the noise in a sample's real part."""
+    return 0.0 if protocol.snr is None else _typical(images[..., ~acquisition.weighted]) / protocol.snr
+
+
 def simulate_kspace(images: np.ndarray, affine: np.ndarray, acquisition: Acquisition, protocol: Protocol) -> KSpace:
     """Encode (x, y, z, n_volumes) magnitudes, with the readout along x and the phase encoding along y."""
     n_read, n_lines, n_slices, n_images = images.shape
@@ -73,16 +98,12 @@ def simulate_kspace(images: np.ndarray, affine: np.ndarray, acquisition: Acquisi
     generator = np.random.default_rng([protocol.seed, _PATTERN])
     for image in np.flatnonzero(acquisition.weighted | protocol.undersample_b0):
         lines[image] = _draw_lines(n_lines, protocol, generator)
-    sigma = 0.0 if protocol.snr is None else _typical(images[..., ~acquisition.weighted]) / protocol.snr
-    x, y = np.meshgrid(np.linspace(-1, 1, n_read), np.linspace(-1, 1, n_lines), indexing="ij")
-    sensitivities = _ring_of_coils(x, y, protocol.coils)
+    sigma, coil_images = noise_level(images, acquisition, protocol), CoilImages(images, protocol)
 
     def read_samples(index: int) -> np.ndarray:
-        phases = _smooth_phases(x, y, n_images, np.random.default_rng([protocol.seed, _PHASE, index]))
-        modulated = (np.moveaxis(images[:, :, index], -1, 0) * phases).astype(np.complex64)
-        samples = to_kspace(modulated[:, None] * sensitivities)
+        samples = to_kspace(coil_images(index))
         if sigma:
-            samples += _complex_noise(samples.shape, sigma, np.random.default_rng([protocol.seed, _NOISE, index]))
+            samples += complex_noise(samples.shape, sigma, np.random.default_rng([protocol.seed, _NOISE, index]))
         return samples * (lines > 0)[:, None, None, :]
 
     sampling = Sampling(np.broadcast_to(lines, (n_slices, *lines.shape)), np.ones(n_read, bool), acquisition)
@@ -96,10 +117,10 @@ def simulate_noise_scans(kspace: KSpace, protocol: Protocol) -> np.ndarray | Non
         return None
     sigma = math.sqrt(kspace.noise_covariance[0, 0].real / 2)
     generator = np.random.default_rng([protocol.seed, _NOISE_SCAN])
-    return _complex_noise((_NOISE_SCANS, kspace.n_coils, kspace.shape[0]), sigma, generator)
+    return complex_noise((NOISE_SCANS, kspace.n_coils, kspace.shape[0]), sigma, generator)
 
 
-def _complex_noise(shape: tuple[int, ...], sigma: float, generator: np.random.Generator) -> np.ndarray:
+def complex_noise(shape: tuple[int, ...], sigma: float, generator: np.random.Generator) -> np.ndarray:
     """Return complex64 Gaussian noise with the standard deviation ``sigma`` in each part."""
     return sigma * generator.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
 

@@ -15,7 +15,7 @@ from bids_sparsefod.model.kspace.epi import Lobe, regridding_matrix, unfolded_wi
 _SPARE_SAMPLES = 2  # by which a readout may miss the ends of its matrix, or 2% if that is more
 _SPARE_SHARE = 0.02
 _MOST_OVERSAMPLING = 4
-_CENTRE_COUNTER = 5  # of idx.user, where the Siemens converter puts the line of k = 0
+CENTRE_COUNTER = 5  # of idx.user, where the Siemens converter puts the line of k = 0
 _SURVEYED_SLICES = 3
 _SURVEYED_READOUTS = 1024
 _DISTINCT_ECHO = 3.0  # times the energy of the median line
@@ -165,7 +165,7 @@ def find_centre_line(
     Under partial Fourier the Siemens converter counts from the first line that was acquired, but writes half the full
     matrix in the header. So each value that the file suggests, and any ``likely`` one, is held against the echo.
     """
-    noted = np.unique(heads["idx"]["user"][:, _CENTRE_COUNTER])
+    noted = np.unique(heads["idx"]["user"][:, CENTRE_COUNTER])
     stated = [*map(int, noted if len(noted) == 1 and noted[0] else ()), layout.centre_line]
     echo = _echo_line(dataset, records, heads)
     if echo is None and len({*stated}) == 1:
@@ -178,7 +178,7 @@ def find_centre_line(
             return int(candidates[np.argmax(distances <= distances.min() + _TIED)])
     raise BadDataError(
         f"The header puts k = 0 at line {layout.centre_line}"
-        + (f" and idx.user[{_CENTRE_COUNTER}] at line {stated[0]}" if stated[0] != layout.centre_line else "")
+        + (f" and idx.user[{CENTRE_COUNTER}] at line {stated[0]}" if stated[0] != layout.centre_line else "")
         + (", and the signal has no clear peak" if echo is None else f", but the signal peaks at line {echo:.0f}")
         + ". Correct the centre of the header's encodingLimits.kspace_encoding_step_1."
     )

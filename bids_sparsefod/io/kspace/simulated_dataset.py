@@ -5,13 +5,14 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bids_sparsefod import __version__
+from bids_sparsefod.evaluation.kspace.clinical import ClinicalScan, clinical_lines
 from bids_sparsefod.evaluation.kspace.simulation import Protocol, simulate_kspace, simulate_noise_scans
 from bids_sparsefod.io.bids.phantoms import start_dataset
 from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION
 from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, load_scan
 from bids_sparsefod.io.dwi.scan_files import ScanFiles
 from bids_sparsefod.io.files.atomic import write_json
-from bids_sparsefod.io.kspace.writer import write_kspace
+from bids_sparsefod.io.kspace.writer import write_clinical, write_kspace
 from bids_sparsefod.model.scan.masked import unmask
 
 _NAME = "k-space simulated by bids-sparsefod"
@@ -24,18 +25,25 @@ _README = (
 def write_kspace_dataset(scans: Sequence[ScanFiles], folder: Path, protocol: Protocol) -> list[Path]:
     """Write a dataset that holds only the scans' k-space, and return the ISMRMRD files."""
     checked = [check_scan(files, mask="none") for files in scans]
-    for scan in checked:
-        protocol.line_counts(scan.grid.shape[1])  # Refuses an impossible undersampling before anything is written.
+    for scan in checked:  # An impossible undersampling is refused before anything is written.
+        if protocol.layout == "clinical":
+            clinical_lines(scan.grid.shape[1], protocol)
+        else:
+            protocol.line_counts(scan.grid.shape[1])
     start_dataset(folder, _NAME, _README)
     return [_write_scan(scan, folder, protocol) for scan in checked]
 
 
 def _write_scan(checked: CheckedScan, folder: Path, protocol: Protocol) -> Path:
     scan, files = load_scan(checked).scan, checked.files
-    kspace = simulate_kspace(unmask(scan.signal, scan.mask), scan.affine, scan.acquisition, protocol)
+    images = unmask(scan.signal, scan.mask)
     levels = [f"{key}-{files.entities[key]}" for key in ("sub", "ses") if key in files.entities]
     path = folder.joinpath("sourcedata", *levels, "dwi", f"{files.name}_dwi.h5")
-    write_kspace(kspace, path, simulate_noise_scans(kspace, protocol))
+    if protocol.layout == "clinical":
+        write_clinical(ClinicalScan(images, scan.affine, scan.acquisition, protocol), path)
+    else:
+        kspace = simulate_kspace(images, scan.affine, scan.acquisition, protocol)
+        write_kspace(kspace, path, simulate_noise_scans(kspace, protocol))
     simulation = {
         "FormatVersion": FORMAT_VERSION,
         "SoftwareVersion": __version__,

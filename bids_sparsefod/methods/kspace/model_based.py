@@ -9,19 +9,21 @@ from typing import Any
 import numpy as np
 
 from bids_sparsefod.methods.kspace.settings import MBSettings
-from bids_sparsefod.model.kspace.encoding import central
+from bids_sparsefod.model.kspace.encoding import Encoding, Tethered, central
 from bids_sparsefod.model.kspace.fit import TensorFit
 from bids_sparsefod.model.kspace.images import PreparedSlice, prepare_folded_slice, prepare_slice
 from bids_sparsefod.model.kspace.noise import Levels, virtual_coils
 from bids_sparsefod.model.kspace.objective import Penalty, TensorObjective, shorten_step, to_factors, to_tensors
 from bids_sparsefod.model.kspace.samples import KSpace
 from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
-from bids_sparsefod.model.tensor import fit_tensors, from_matrices
+from bids_sparsefod.model.tensor import design_matrix, fit_tensors, from_matrices
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.solvers.lbfgs import descend
 
 MAX_ITERATIONS = 1000
 _MODEL_ERROR = 0.035  # of the signal, times the missing fraction of k-space
+_UNFOLDING_ERROR = 0.01  # in its place, where the coils can make up for the missing lines
+_BEYOND_NOISE = 25.0  # times the variance of the noise, which partial Fourier and a rough fit raise severalfold
 _PHASE_SHARE = 0.5  # of the model error
 _PENALTY_PER_SIGMA = 0.35
 _SMOOTHING = 0.04  # of the signal
@@ -50,8 +52,12 @@ class Problem:
     @cached_property
     def model_error(self) -> float:
         """An allowance for errors in phase and coils, which grow as more of k-space is missing."""
+        return (_UNFOLDING_ERROR if self._folded.all() else _MODEL_ERROR) * self._missing
+
+    @property
+    def _missing(self) -> float:
         sampling = self.kspace.sampling
-        return _MODEL_ERROR * (1 - float(sampling.readout.mean()) / sampling.acceleration)
+        return 1 - float(sampling.readout.mean()) / sampling.acceleration
 
     @property
     def sigma(self) -> float:
@@ -66,7 +72,7 @@ class Problem:
 
     @cached_property
     def _folded(self) -> np.ndarray:
-        return self.kspace.sampling.folded
+        return self.kspace.sampling.folded(self.kspace.n_coils)
 
     def penalty(self, weight: float | None = None) -> Penalty:
         """Return the penalty whose lambda is ``weight`` in the samples' units, or else follows the noise."""
@@ -77,12 +83,14 @@ class Problem:
         data = virtual_coils(self.kspace.read_slice(index), self.levels.whitener)
         data = data.scaled(self.levels.signal)
         weighted = self.kspace.sampling.acquisition.weighted
+        tolerance = math.hypot(
+            self.noise, _PHASE_SHARE * _MODEL_ERROR * self._missing / math.sqrt(data.samples.shape[1])
+        )
+        if self._folded[index]:
+            return prepare_folded_slice(data, weighted, self.penalty(), tolerance, self.noise)
         # An undersampled b=0 needs the penalty even if the weighted images are complete and free of noise.
         unweighted_missing = float(np.mean(data.lines[~weighted] == 0))
         weight = _PENALTY_PER_SIGMA * max(self.sigma, _MODEL_ERROR * unweighted_missing)
-        tolerance = math.hypot(self.noise, _PHASE_SHARE * self.model_error / math.sqrt(data.samples.shape[1]))
-        if self._folded[index]:
-            return prepare_folded_slice(data, weighted, Penalty(weight, _SMOOTHING), tolerance, self.noise)
         return prepare_slice(data, weighted, Penalty(weight, _SMOOTHING), tolerance)
 
     def objective(self, prepared: PreparedSlice, penalty: Penalty) -> TensorObjective:
@@ -91,7 +99,26 @@ class Problem:
         bvals, directions = acquisition.bvals[acquisition.weighted], acquisition.directions[acquisition.weighted]
         b_matrices = np.einsum("j,jk,jl->jkl", bvals / self.bval, directions, directions)
         floor = _FLOOR_PER_SIGMA * self.sigma * math.sqrt(MIN_DIRECTIONS / len(bvals))
-        return TensorObjective(prepared.encoding, prepared.s0, b_matrices, penalty, floor)
+        return TensorObjective(self._data_term(prepared), prepared.s0, b_matrices, penalty, floor)
+
+    def _data_term(self, prepared: PreparedSlice) -> Encoding | Tethered:
+        """Tie the fit to unfolded images as far as they differ from any tensor's by much more than their noise.
+
+        Left to the samples alone, it would explain that difference with large errors where the coils see least.
+        """
+        acquisition = self.kspace.sampling.acquisition
+        design = design_matrix(acquisition)[acquisition.weighted]
+        spare = len(design) - design.shape[1]
+        if prepared.unfolded_noise is None or not spare:
+            return prepared.encoding
+        s0, images = prepared.s0.ravel(), prepared.zero_filled.reshape(len(design), -1)
+        modelled = s0 * np.exp(-np.maximum(design @ self.fit_images(prepared.s0, images).T, 0))
+        brightness = images.mean(axis=0)
+        unexplained = float(brightness @ np.sum((modelled - images) ** 2, axis=0)) / spare
+        noise = _BEYOND_NOISE * float(brightness @ prepared.unfolded_noise.ravel())
+        if unexplained <= noise:
+            return prepared.encoding
+        return Tethered(prepared.encoding, prepared.zero_filled, 1 - noise / unexplained)
 
     def fit_images(self, s0: np.ndarray, images: np.ndarray) -> np.ndarray:
         """Return the (n_pixels, 6) tensors, in mm^2/s, of a conventional fit to one slice's weighted images."""

@@ -61,3 +61,17 @@ class Encoding:
         residual -= self.data
         parts = residual.view(residual.real.dtype)
         return float(np.vecdot(parts, parts).sum(dtype=np.float64)), 2 * self.adjoint(residual)
+
+
+class Tethered:
+    """A misfit of which a ``share`` is measured against ``images`` that were reconstructed already."""
+
+    def __init__(self, encoding: Encoding, images: np.ndarray, share: float) -> None:
+        self._encoding, self._images, self._share = encoding, images, share
+
+    def misfit(self, images: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the value and its gradient."""
+        value, gradient = self._encoding.misfit(images)
+        difference, rest = images - self._images, 1 - self._share
+        distance = float(np.vecdot(difference, difference).sum(dtype=np.float64))
+        return rest * value + self._share * distance, rest * gradient + 2 * self._share * difference

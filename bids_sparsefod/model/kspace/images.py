@@ -26,7 +26,7 @@ _WIDENINGS = (1, 2, 4)  # of the window over the centre
 _ROUGH_PHASE = 4.0  # tolerances
 _S0_ITERATIONS = 100
 _UNFOLDED_S0_ITERATIONS = 30
-_DAMPING_RANGE = (1e-3, 0.02)
+_DAMPING_RANGE = (1e-4, 0.02)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +42,15 @@ class PreparedSlice:
         Their magnitudes, with zeros for the missing samples, or unfolded by the coils if some lack the centre.
     rough_phase : bool
         Whether the phases varied far too quickly for the centre of k-space to follow.
+    unfolded_noise : (n_read, n_lines) array, optional
+        The variance of the noise in ``zero_filled``, if those were unfolded.
     """
 
     s0: np.ndarray
     encoding: Encoding
     zero_filled: np.ndarray
     rough_phase: bool
+    unfolded_noise: np.ndarray | None = None
 
 
 def prepare_slice(kspace: KSpaceSlice, weighted: np.ndarray, penalty: Penalty, tolerance: float) -> PreparedSlice:
@@ -78,13 +81,16 @@ def prepare_folded_slice(
 ) -> PreparedSlice:
     """As :func:`prepare_slice`, for images with no centre of their own. ``sigma`` is the noise over the signal."""
     sensitivities = calibrate_coils(kspace.calibration(weighted), sigma)
-    images, phases = unfold_images(kspace, sensitivities, float(np.clip(sigma**2, *_DAMPING_RANGE)))
+    unfolded = unfold_images(kspace, sensitivities, float(np.clip(sigma**2, *_DAMPING_RANGE)))
+    images, phases = unfolded.images, unfolded.phases
     unweighted = _encoding(kspace.select(~weighted), sensitivities, phases[~weighted])
     s0 = reconstruct_images(unweighted, images[~weighted].mean(axis=0, keepdims=True), penalty, _UNFOLDED_S0_ITERATIONS)
     kspace, images = kspace.select(weighted), images[weighted]
     encoding = _encoding(kspace, sensitivities, phases[weighted])
     rough = _residual(kspace, encoding, images) > _ROUGH_PHASE * tolerance
-    return PreparedSlice(np.maximum(s0[0], 0), encoding, images, rough)
+    return PreparedSlice(
+        np.maximum(s0[0], 0), encoding, images, rough, sigma**2 * unfolded.noise_gain[weighted].mean(axis=0)
+    )
 
 
 def reconstruct_images(encoding: Encoding, start: np.ndarray, penalty: Penalty, iterations: int) -> np.ndarray:

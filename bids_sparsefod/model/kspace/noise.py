@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.model.kspace.encoding import central, to_image
 from bids_sparsefod.model.kspace.modulation import centre_windows
-from bids_sparsefod.model.kspace.samples import MIN_CENTRE_LINES, KSpace, KSpaceSlice, centre_width
+from bids_sparsefod.model.kspace.samples import MIN_CENTRE_LINES, KSpace, KSpaceSlice, centre_width, line_step
 
 MAX_VIRTUAL_COILS = 12
 _SURVEYED_SLICES = 5
@@ -92,11 +92,16 @@ def _survey(kspace: KSpace, index: int, whitener: np.ndarray | None) -> tuple[fl
     if not weighted.samples.any():
         return None
     intensity = np.linalg.norm(to_image(weighted.samples).astype(complex), axis=1)
+    # Without its centre, an image keeps only one part in R of its energy.
+    folded = centre_width(weighted.lines) < MIN_CENTRE_LINES
+    intensity[folded] *= np.sqrt(line_step(weighted.lines[folded]))[:, None, None]
     n_read, n_lines = weighted.samples.shape[2:]
     middle = weighted.samples[:, :, central(n_read // 2, n_read), central(n_lines // 2, n_lines)].astype(complex)
     # Signal can only raise either estimate, so the smaller is the better.
     sigma = min(_noise_beside_object(weighted), _noise_in_phase(weighted))
-    return np.sum(intensity**2), intensity.sum(), np.vdot(middle, middle).real, sigma
+    energy = np.sum(intensity**2)
+    central_share = np.vdot(middle, middle).real / np.linalg.norm(weighted.samples.astype(complex)) ** 2
+    return energy, intensity.sum(), central_share * energy, sigma
 
 
 def _noise_beside_object(kspace: KSpaceSlice) -> float:

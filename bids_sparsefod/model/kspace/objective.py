@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sparsefod.model.kspace.encoding import Encoding
+from bids_sparsefod.model.kspace.encoding import Encoding, Tethered
 from bids_sparsefod.model.tensor import as_matrices, from_matrices
 from bids_sparsefod.solvers.joint_variation import joint_variation
 
@@ -28,7 +28,7 @@ class Penalty:
     smoothing: float
 
 
-def image_cost(encoding: Encoding, images: np.ndarray, penalty: Penalty) -> tuple[float, np.ndarray, float]:
+def image_cost(encoding: Encoding | Tethered, images: np.ndarray, penalty: Penalty) -> tuple[float, np.ndarray, float]:
     """Return the penalised misfit of real images, its gradient, and the misfit alone.
 
     One image may stand for all of the encoding's.
@@ -86,7 +86,7 @@ class TensorObjective:
     misfit: float
 
     def __init__(
-        self, encoding: Encoding, s0: np.ndarray, b_matrices: np.ndarray, penalty: Penalty, floor: float
+        self, encoding: Encoding | Tethered, s0: np.ndarray, b_matrices: np.ndarray, penalty: Penalty, floor: float
     ) -> None:
         self.encoding, self.s0 = encoding, s0
         self._design, self._penalty = b_matrices.reshape(-1, 9).astype(s0.dtype), penalty

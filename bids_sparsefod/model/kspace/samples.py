@@ -15,6 +15,7 @@ MIN_CALIBRATION_LINES = 7
 _ADVISED_CENTRE_LINES = 7
 _ADVISED_CALIBRATION_LINES = 11
 _AMPLE_CALIBRATION_LINES = 23
+_COILS_PER_FOLD = 2  # With fewer, an image that has its centre gains little from unfolding.
 _WIDEST_STEP = 8  # lines: no array of coils unfolds more along one axis
 
 
@@ -33,6 +34,15 @@ def line_step(lines: np.ndarray) -> np.ndarray:
     before = np.maximum.accumulate(np.where(lines > 0, index, -n_lines), axis=-1)
     after = np.minimum.accumulate(np.where(lines > 0, index, 2 * n_lines)[..., ::-1], axis=-1)[..., ::-1]
     return np.maximum((after - before)[..., n_lines // 2 - reach : n_lines // 2 + reach + 1].max(axis=-1), 1)
+
+
+def _regular_factor(lines: np.ndarray) -> int:
+    """Return R if one image has every R-th line, apart from one block of adjacent ones; else zero."""
+    steps = np.diff(np.flatnonzero(lines))
+    factor = int(steps.max(initial=1))
+    shorter = np.flatnonzero(steps < factor)
+    one_block = not len(shorter) or (np.ptp(shorter) < len(shorter) and (steps[shorter[1:-1]] == 1).all())
+    return factor if one_block and (factor == 1 or len(steps) - len(shorter) > 2) else 0
 
 
 def calibration_width(lines: np.ndarray, reference: np.ndarray | None) -> np.ndarray:
@@ -68,9 +78,17 @@ class Sampling:
     acquisition: Acquisition
     reference: np.ndarray | None = None
 
+    def folded(self, n_coils: int) -> np.ndarray:
+        """Return which (n_slices,) are unfolded by the coils: those that lack a centre, or skip lines regularly."""
+        calibrated = calibration_width(self.lines, self.reference) >= MIN_CALIBRATION_LINES
+        factors = np.array([[_regular_factor(image) for image in images] for images in self.lines])
+        regular = (
+            (factors.min(axis=1) > 0) & (factors.max(axis=1) > 1) & (_COILS_PER_FOLD * factors.max(axis=1) <= n_coils)
+        )
+        return self._lacks_centre | (calibrated & regular)
+
     @property
-    def folded(self) -> np.ndarray:
-        """(n_slices,) bool: where some image lacks the centre, so that phases come from parallel imaging."""
+    def _lacks_centre(self) -> np.ndarray:
         return centre_width(self.lines).min(axis=1) < MIN_CENTRE_LINES
 
     @property
@@ -82,12 +100,14 @@ class Sampling:
     def warnings(self) -> tuple[str, ...]:
         """What may spoil the result without ruling it out."""
         warnings = []
-        narrowest = centre_width(self.lines[~self.folded]).min(initial=_ADVISED_CENTRE_LINES)
+        narrowest = centre_width(self.lines[~self._lacks_centre]).min(initial=_ADVISED_CENTRE_LINES)
         if narrowest < _ADVISED_CENTRE_LINES and not self.lines.all():
             warnings.append(
                 f"Only {narrowest} central lines are fully sampled, so a phase that varies quickly will be missed."
             )
-        fewest = calibration_width(self.lines, self.reference)[self.folded].min(initial=_ADVISED_CALIBRATION_LINES)
+        fewest = calibration_width(self.lines, self.reference)[self._lacks_centre].min(
+            initial=_ADVISED_CALIBRATION_LINES
+        )
         if fewest < _ADVISED_CALIBRATION_LINES:
             warnings.append(f"The coils are calibrated on only {fewest} central lines, so some folding may remain.")
         return tuple(warnings)

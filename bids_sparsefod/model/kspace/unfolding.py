@@ -1,5 +1,7 @@
 """Parallel imaging by SENSE, and from it the phases of images that lack the centre of k-space."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from bids_sparsefod.model.kspace.encoding import to_image, to_kspace
@@ -34,24 +36,39 @@ class Unfolding:
             [combine_coils(to_image(image[None] * lines), sensitivities)[0] for image in kspace.samples]
         )
 
+    @property
+    def noise_gain(self) -> np.ndarray:
+        """The (n_read, n_lines) variance of the images' noise over that of a sample."""
+        squares = np.vecdot(self._inverse, self._inverse).real
+        return np.diagonal(self._inverse, axis1=1, axis2=2).real - self._damping * squares
+
     def __call__(self, guess: np.ndarray | float = 0.0) -> np.ndarray:
         """Return (n_images, n_read, n_lines) images, which follow ``guess`` in what the samples leave open."""
         right = np.ascontiguousarray((self._folded + self._damping * guess).transpose(1, 2, 0))
         return np.ascontiguousarray((self._inverse @ right).transpose(2, 0, 1))
 
 
-def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return real images and their smooth phases as factors of unit modulus, both (n_images, n_read, n_lines)."""
+@dataclass(frozen=True, eq=False)
+class Unfolded:
+    """Real images, their smooth phases as factors of unit modulus, and :attr:`Unfolding.noise_gain` for each."""
+
+    images: np.ndarray
+    phases: np.ndarray
+    noise_gain: np.ndarray
+
+
+def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float) -> Unfolded:
+    """Reconstruct each image on its own. All three results are (n_images, n_read, n_lines)."""
     shape = (len(kspace.samples), *kspace.samples.shape[2:])
-    images, phases = np.empty(shape, np.float32), np.empty(shape, np.complex64)
+    images, phases, gains = np.empty(shape, np.float32), np.empty(shape, np.complex64), np.empty(shape, np.float32)
     patterns, groups = np.unique(kspace.lines, axis=0, return_inverse=True)
     for group, lines in enumerate(patterns):
         alike = groups == group
         unfolding = Unfolding(kspace.select(alike), sensitivities, damping)
-        images[alike], phases[alike] = _split_phase(
-            unfolding, int(centre_width(kspace.readout)), _mirrored_width(lines)
-        )
-    return images, phases
+        bands = int(centre_width(kspace.readout)), _mirrored_width(lines)
+        images[alike], phases[alike] = _split_phase(unfolding, *bands)
+        gains[alike] = unfolding.noise_gain
+    return Unfolded(images, phases, gains)
 
 
 def _mirrored_width(lines: np.ndarray) -> int:
