@@ -23,7 +23,10 @@ from bids_sparsefod.solvers.lbfgs import descend
 MAX_ITERATIONS = 1000
 _MODEL_ERROR = 0.035  # of the signal, times the missing fraction of k-space
 _UNFOLDING_ERROR = 0.01  # in its place, where the coils can make up for the missing lines
-_BEYOND_NOISE = 25.0  # times the variance of the noise, which partial Fourier and a rough fit raise severalfold
+# The variance that no tensor explains, over that of the noise, at which half the misfit is taken from unfolded images.
+# Noise alone reaches about seven, through partial Fourier and the roughness of a first fit.
+_BEYOND_NOISE = 40.0
+_LEAST_TETHER = 0.01
 _PHASE_SHARE = 0.5  # of the model error
 _PENALTY_PER_SIGMA = 0.35
 _SMOOTHING = 0.04  # of the signal
@@ -116,9 +119,8 @@ class Problem:
         brightness = images.mean(axis=0)
         unexplained = float(brightness @ np.sum((modelled - images) ** 2, axis=0)) / spare
         noise = _BEYOND_NOISE * float(brightness @ prepared.unfolded_noise.ravel())
-        if unexplained <= noise:
-            return prepared.encoding
-        return Tethered(prepared.encoding, prepared.zero_filled, 1 - noise / unexplained)
+        share = (unexplained / (math.hypot(unexplained, noise) or 1)) ** 4
+        return Tethered(prepared.encoding, prepared.zero_filled, share) if share > _LEAST_TETHER else prepared.encoding
 
     def fit_images(self, s0: np.ndarray, images: np.ndarray) -> np.ndarray:
         """Return the (n_pixels, 6) tensors, in mm^2/s, of a conventional fit to one slice's weighted images."""

@@ -26,7 +26,8 @@ _WIDENINGS = (1, 2, 4)  # of the window over the centre
 _ROUGH_PHASE = 4.0  # tolerances
 _S0_ITERATIONS = 100
 _UNFOLDED_S0_ITERATIONS = 30
-_DAMPING_RANGE = (1e-4, 0.02)
+_LEAST_SPARE = 0.25  # of the samples, beyond those that the pixels need
+_DAMPING_RANGE = (1e-4, 0.1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,16 +82,18 @@ def prepare_folded_slice(
 ) -> PreparedSlice:
     """As :func:`prepare_slice`, for images with no centre of their own. ``sigma`` is the noise over the signal."""
     sensitivities = calibrate_coils(kspace.calibration(weighted), sigma)
-    unfolded = unfold_images(kspace, sensitivities, float(np.clip(sigma**2, *_DAMPING_RANGE)))
+    unfolded = unfold_images(kspace, sensitivities, float(np.clip(2 * sigma**2, *_DAMPING_RANGE)))
     images, phases = unfolded.images, unfolded.phases
     unweighted = _encoding(kspace.select(~weighted), sensitivities, phases[~weighted])
     s0 = reconstruct_images(unweighted, images[~weighted].mean(axis=0, keepdims=True), penalty, _UNFOLDED_S0_ITERATIONS)
     kspace, images = kspace.select(weighted), images[weighted]
     encoding = _encoding(kspace, sensitivities, phases[weighted])
-    rough = _residual(kspace, encoding, images) > _ROUGH_PHASE * tolerance
-    return PreparedSlice(
-        np.maximum(s0[0], 0), encoding, images, rough, sigma**2 * unfolded.noise_gain[weighted].mean(axis=0)
-    )
+    residual = _residual(kspace, encoding, images)
+    # Without noise scans sigma may be too high. What the images leave of the samples bounds it, where coils abound.
+    spare = 1 - images.size / (2 * len(sensitivities) * kspace.sampled.sum())
+    variance = min(sigma**2, residual**2 / spare) if spare > _LEAST_SPARE else sigma**2
+    noise = variance * unfolded.noise_gain[weighted].mean(axis=0)
+    return PreparedSlice(np.maximum(s0[0], 0), encoding, images, residual > _ROUGH_PHASE * tolerance, noise)
 
 
 def reconstruct_images(encoding: Encoding, start: np.ndarray, penalty: Penalty, iterations: int) -> np.ndarray:

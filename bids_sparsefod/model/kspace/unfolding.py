@@ -11,6 +11,7 @@ from bids_sparsefod.model.kspace.samples import KSpaceSlice, centre_width
 _NARROWEST_WINDOW = 7  # samples
 _WIDENING = 1.6
 _PASSES = 3  # with each window
+_LINES = (-1,)
 _CHUNK = 16  # places along the readout
 
 
@@ -65,24 +66,21 @@ def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float
     for group, lines in enumerate(patterns):
         alike = groups == group
         unfolding = Unfolding(kspace.select(alike), sensitivities, damping)
-        bands = int(centre_width(kspace.readout)), _mirrored_width(lines)
-        images[alike], phases[alike] = _split_phase(unfolding, *bands)
+        acquired = np.flatnonzero(lines)
+        spanned = (np.arange(len(lines)) >= acquired[0]) & (np.arange(len(lines)) <= acquired[-1])
+        images[alike], phases[alike] = _split_phase(unfolding, kspace.readout, spanned)
         gains[alike] = unfolding.noise_gain
     return Unfolded(images, phases, gains)
 
 
-def _mirrored_width(lines: np.ndarray) -> int:
-    """How many lines lie in the band that is covered on both sides of k = 0. Only they tell phase from magnitude."""
-    offsets = np.flatnonzero(lines) - len(lines) // 2
-    return 2 * int(min(-offsets[0], offsets[-1])) + 1
-
-
-def _split_phase(unfolding: Unfolding, read_band: int, line_band: int) -> tuple[np.ndarray, np.ndarray]:
+def _split_phase(unfolding: Unfolding, readout: np.ndarray, spanned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Follow each image's phase through ever wider windows, and keep the one that cross-validates best.
 
     A phase that is too smooth loses signal, and one that is too detailed turns noise into signal. Each pass also fills
-    the lines that partial Fourier left out, from the real image of the pass before.
+    what partial Fourier left out, beyond the ``spanned`` lines, from the real image of the pass before.
     """
+    # Only the band that is covered on both sides of k = 0 tells phase from magnitude.
+    read_band, line_band = int(centre_width(readout)), int(centre_width(spanned))
     unfolded = unfolding()
     n_images, n_read, n_lines = unfolded.shape
     width = float(_NARROWEST_WINDOW)
@@ -93,7 +91,9 @@ def _split_phase(unfolding: Unfolding, read_band: int, line_band: int) -> tuple[
         window = np.outer(hann_window(n_read, min(width, read_band)), hann_window(n_lines, min(width, line_band)))
         for _ in range(_PASSES):
             phases = phases * unit(blur(unfolded * phases.conj() * weights, window.astype(np.float32)))
-            unfolded = unfolding(np.maximum((unfolded * phases.conj()).real, 0) * phases)
+            if not spanned.all():
+                model = np.maximum((unfolded * phases.conj()).real, 0) * phases
+                unfolded = unfolding(to_image(to_kspace(model, _LINES) * ~spanned, _LINES))
             weights = importance
         demodulated = unfolded * phases.conj()
         absorbed = np.sum(1 - (1 - window) ** _PASSES) / (read_band * line_band)  # the share of the noise in the phase
