@@ -275,7 +275,10 @@ def timing(data_dir: Path, folder: Path) -> None:
     print_rows([time_file(write_kspace(stack(images, n).acquire(acceleration=3, snr=30), path), n) for n in (1, 4, 16)])
 
     print(f"mbjsc at {CLINICAL_MATRIX} x {CLINICAL_MATRIX}, with {CLINICAL_COILS} coils, 13 volumes and SNR 20.\n")
-    images, protocol = load_images(data_dir, "slices", CLINICAL_DIRECTIONS), {"coils": CLINICAL_COILS, "snr": CLINICAL_SNR}
+    images, protocol = (
+        load_images(data_dir, "slices", CLINICAL_DIRECTIONS),
+        {"coils": CLINICAL_COILS, "snr": CLINICAL_SNR},
+    )
     write_kspace(stack(images, 1, CLINICAL_MATRIX).acquire(**protocol), path)
     rows = [{"Layout": "Cartesian, all lines"} | time_file(path, 1)]
     for n_slices in (1, 4):

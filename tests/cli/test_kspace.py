@@ -97,6 +97,15 @@ def test_simulate_fit_and_evaluate_an_oblique_scan(tmp_path, capsys):
     np.testing.assert_allclose(nib.load(full).get_fdata()[s0 > 0], truth(s0.shape, affine)[1][s0 > 0], atol=1e-6)
     assert sidecar(half)["Input"]["MaskVoxels"] == s0.size
 
+    assert (
+        tools.main(["simulate", str(tmp_path / "epi"), "--kspace", str(tmp_path / "images"), "--layout", "clinical"])
+        == 0
+    )
+    assert run_app(tmp_path / "epi", tmp_path / "epi-out", *flags) == 0
+    clinical = nib.load(image_path(tmp_path / "epi-out", "tensor"))
+    np.testing.assert_allclose(clinical.affine, affine, atol=1e-4)
+    assert np.std((clinical.get_fdata() - truth(s0.shape, affine)[1])[s0 > 0]) < 2e-5
+
     nib.save(nib.Nifti1Image((s0 > 0).astype(np.uint8), affine), tmp_path / "mask.nii")
     capsys.readouterr()
     assert tools.main(["evaluate", str(half), str(full), "--mask", str(tmp_path / "mask.nii"), "--json"]) == 0

@@ -1,6 +1,6 @@
 """Where samples lie in k-space. Headers are often wrong about that, so the readouts have the last word."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -31,31 +31,42 @@ class Gridding:
     ----------
     offsets : (n_even,) integer array
         The place of each evenly spaced sample, counted from k = 0.
+    oversampling : float
+        Of the readouts as they were acquired.
     regridding : (2, n_samples, n_even) complex array, optional
         Makes those from the samples of a forward and of a reversed readout that were taken on the gradient's ramps.
     """
 
     axis: Axis
     offsets: np.ndarray
+    oversampling: float
     regridding: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, heads: np.ndarray, layout: Layout, images: "Gridding | None" = None) -> "Gridding":
-        """Return the gridding of readouts that are alike. Those of a reference scan go on the grid of ``images``."""
+    def of(cls, heads: np.ndarray, layout: Layout, oversampling: float | None = None) -> "Gridding":
+        """Return the gridding of readouts that are alike.
+
+        Those of a reference scan are often short, so their length does not tell their ``oversampling``.
+        """
         reverse = flagged(heads, "IS_REVERSE")
         head = heads[reverse.argmin()]
         n_samples = int(head["number_of_samples"])
         samples = np.arange(int(head["discard_pre"]), n_samples - int(head["discard_post"]))
         if len(samples) < 2:
             raise BadDataError(f"The readouts keep {len(samples)} of {n_samples} samples. Convert the raw data again.")
-        if lobe := _sampled_lobe(head, samples, reverse.any(), layout, images is not None):
-            own = cls._on_ramps(lobe, n_samples, samples, layout.read)
-        else:
-            own = cls._even(head, samples, layout.read, images is not None)
-            if reverse.any() and not layout.timings:
-                own = replace(own, warnings=(_NO_TIMINGS,))
-        return own._on_grid_of(images) if images else own
+        if lobe := _sampled_lobe(head, samples, bool(reverse.any()), layout, oversampling is not None):
+            return cls._on_ramps(lobe, n_samples, samples, layout.read)
+        centre = int(head["center_sample"])
+        if not 0 < centre < n_samples:  # The writer left the field unset, or as it was before samples were removed.
+            centre = int(samples[len(samples) // 2])
+        axis = (
+            layout.read.oversampled(oversampling)
+            if oversampling
+            else _encoded_axis(layout.read, samples, n_samples, centre)
+        )
+        warnings = (_NO_TIMINGS,) if reverse.any() and not layout.timings else ()
+        return cls(axis, samples - centre, axis.size / axis.kept, warnings=warnings)
 
     @classmethod
     def _on_ramps(cls, lobe: Lobe, n_samples: int, samples: np.ndarray, axis: Axis) -> "Gridding":
@@ -67,29 +78,11 @@ class Gridding:
                 f"On the gradient's flat top the samples are far enough apart for only {width} of the {size} pixels "
                 "along the readout. Anything wider than that folds over, and noise is amplified at the sides.",
             )
-        return cls(axis.oversampled(1), np.arange(size) - size // 2, matrices, warnings)
+        return cls(
+            axis.oversampled(1), np.arange(size) - size // 2, max(round(n_samples / size), 1), matrices, warnings
+        )
 
-    @classmethod
-    def _even(cls, head: np.void, samples: np.ndarray, axis: Axis, reference: bool) -> "Gridding":
-        """Keep the header's pixels, and let the readouts' length tell over what field of view they were encoded."""
-        n_samples, centre = int(head["number_of_samples"]), int(head["center_sample"])
-        if not 0 < centre < n_samples:  # The writer left the field unset, or as it was before samples were removed.
-            centre = samples[len(samples) // 2]
-        # An asymmetric echo is short on one side only.
-        spans = 2 * max(centre - samples[0], samples[-1] + 1 - centre), 2 * max(centre, n_samples - centre)
-        for option in (axis, *(axis.oversampled(factor + 1) for factor in range(_MOST_OVERSAMPLING))):
-            if min(abs(span - option.encoded) for span in spans) <= max(_SPARE_SAMPLES, _SPARE_SHARE * option.encoded):
-                return cls(option, samples - centre)
-        if not reference:  # whose readouts are often short, with the same field of view
-            raise BadDataError(
-                f"The readouts have {len(samples)} samples with k = 0 at sample {centre}, but the header encodes "
-                f"{axis.encoded}. Neither oversampling nor an asymmetric echo explains that, so the width of the image "
-                "is unknown. Correct the header's encodedSpace or the readouts' center_sample; convert EPI with its "
-                "timings."
-            )
-        return cls(axis, samples - centre)
-
-    def _on_grid_of(self, images: "Gridding") -> "Gridding":
+    def on_grid_of(self, images: "Gridding") -> "Gridding":
         """Return a gridding for the same samples that gives the images' pixels and field of view."""
         width, factor = len(images.sampled), self.axis.size / self.axis.kept
         size = round(factor * images.axis.kept)
@@ -98,7 +91,8 @@ class Gridding:
                 "The reference scan is less oversampled than the images' asymmetric echoes. Remove the oversampling "
                 "from both, or from neither."
             )
-        return _Reference(Axis(self.axis.encoded, size, width, images.axis.spacing), self.offsets, self.regridding)
+        axis = Axis(self.axis.encoded, size, width, images.axis.spacing)
+        return _Reference(axis, self.offsets, self.oversampling, self.regridding)
 
     @cached_property
     def sampled(self) -> np.ndarray:
@@ -140,6 +134,20 @@ _NO_TIMINGS = (
     "were taken as evenly spaced. If they were taken on the gradient's ramps, as is usual, the images are stretched "
     "and blurred along the readout: convert the raw data again with the converter's EPI stylesheet."
 )
+
+
+def _encoded_axis(stated: Axis, samples: np.ndarray, n_samples: int, centre: int) -> Axis:
+    """Keep the header's pixels, and let the readouts' length tell over what field of view they were encoded."""
+    # An asymmetric echo is short on one side only.
+    spans = 2 * max(centre - samples[0], samples[-1] + 1 - centre), 2 * max(centre, n_samples - centre)
+    for axis in (stated, *(stated.oversampled(factor + 1) for factor in range(_MOST_OVERSAMPLING))):
+        if min(abs(span - axis.encoded) for span in spans) <= max(_SPARE_SAMPLES, _SPARE_SHARE * axis.encoded):
+            return axis
+    raise BadDataError(
+        f"The readouts have {len(samples)} samples with k = 0 at sample {centre}, but the header encodes "
+        f"{stated.encoded}. Neither oversampling nor an asymmetric echo explains that, so the width of the image is "
+        "unknown. Correct the header's encodedSpace or the readouts' center_sample; convert EPI with its timings."
+    )
 
 
 def _sampled_lobe(head: np.void, samples: np.ndarray, reverses: bool, layout: Layout, reference: bool) -> Lobe | None:

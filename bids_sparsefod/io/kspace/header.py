@@ -39,9 +39,9 @@ class Axis:
         """How many points of the encoded matrix are left without its oversampling."""
         return round(self.encoded * self.kept / self.size)
 
-    def oversampled(self, factor: int) -> "Axis":
+    def oversampled(self, factor: float) -> "Axis":
         """Return the axis with the same pixels, encoded over ``factor`` times the reconstructed field of view."""
-        return Axis(factor * self.resolved, factor * self.kept, self.kept, self.spacing)
+        return Axis(round(factor * self.resolved), round(factor * self.kept), self.kept, self.spacing)
 
     def place(self, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the grid indices of samples at ``offsets`` from k = 0, and which of them are on the grid."""

@@ -78,6 +78,7 @@ def _read_scan(file: _File, gradients: GradientSettings) -> KSpace:
         _noise_covariance(file.dataset, file.header, file.heads, heads[0]),
         layout.warnings + file.roles.warnings + gridding.warnings + geometry.warnings + table.warnings,
         reference.read_slice if reference else None,
+        volumes.table_warnings,
     )
 
 
@@ -99,12 +100,13 @@ def _reference_reader(
     layout = read_layout(file.header, heads["encoding_space_ref"])
     n_coils = int(file.heads["active_channels"][file.roles.imaging[0]])
     views = [[each.read.kept * each.read.spacing, each.phase.size * each.phase.spacing] for each in (layout, scan)]
-    if heads["active_channels"][0] != n_coils or not np.allclose(*views, rtol=_SAME_SIZE):
+    if heads["active_channels"][0] != n_coils or not np.allclose(views[0], views[1], rtol=_SAME_SIZE):
         raise BadDataError(
             "The reference scan has other coils or another field of view than the images, so it cannot unfold them. "
             "Give a scan whose reference lines were acquired with its own geometry."
         )
-    gridding = Gridding.of(heads, layout, imaging)
+    own_space = heads["encoding_space_ref"][0] != file.heads["encoding_space_ref"][file.roles.imaging[0]]
+    gridding = Gridding.of(heads, layout, None if own_space else imaging.oversampling).on_grid_of(imaging)
     counted = heads["idx"]["kspace_encode_step_1"].astype(int)
     likely = (centre, int(np.ceil(np.median(np.unique(counted)))))
     lines, on_grid = scan.phase.place(counted - find_centre_line(file.dataset, records, heads, layout, likely))

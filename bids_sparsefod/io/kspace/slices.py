@@ -13,7 +13,7 @@ from bids_sparsefod.model.kspace.encoding import to_image, to_kspace
 from bids_sparsefod.model.kspace.epi import ghost_phase
 from bids_sparsefod.model.kspace.samples import KSpaceSlice
 
-_BLOCK = 128  # readouts
+_BLOCK = 256  # readouts
 _READOUT = (-1,)
 
 
@@ -40,7 +40,7 @@ class SliceReader:
         sums = np.zeros((len(counts), self.n_coils, len(self.gridding.sampled), counts.shape[1]), np.complex64)
         with naming(self.path), open_dataset(self.path) as dataset:
             ghosted = np.unique(self.shots.numbers[chosen][self.shots.reverse[chosen]])
-            corrections = np.array([self._correction(dataset, shot) for shot in ghosted], np.complex64)
+            corrections = self._corrections(dataset, ghosted)
             for start in range(0, len(chosen), _BLOCK):
                 block = chosen[start : start + _BLOCK]
                 reverse = self.shots.reverse[block]
@@ -61,9 +61,14 @@ class SliceReader:
     def _read(self, dataset: Any, records: np.ndarray, reverse: np.ndarray) -> np.ndarray:
         return self.gridding.arrange(np.stack(list(read_readouts(dataset, records))), reverse)
 
-    def _correction(self, dataset: Any, shot: int) -> np.ndarray:
-        """The (n_read,) factors that bring the profiles of a shot's reversed lines into phase with the others."""
-        own = self.shots.navigator_numbers == shot
-        reverse = self.shots.navigator_reverse[own]
-        profiles = to_image(self._read(dataset, self.shots.navigators[own], reverse), _READOUT)
-        return np.exp(-1j * ghost_phase(profiles[~reverse], profiles[reverse]))
+    def _corrections(self, dataset: Any, shots: np.ndarray) -> np.ndarray:
+        """The (n_shots, n_read) factors that bring the profiles of reversed lines into phase with the others."""
+        if not len(shots):
+            return np.empty(0)
+        wanted = np.isin(self.shots.navigator_numbers, shots)
+        numbers, reverse = self.shots.navigator_numbers[wanted], self.shots.navigator_reverse[wanted]
+        profiles = to_image(self._read(dataset, self.shots.navigators[wanted], reverse), _READOUT)
+        phases = [
+            ghost_phase(profiles[(numbers == shot) & ~reverse], profiles[(numbers == shot) & reverse]) for shot in shots
+        ]
+        return np.exp(-1j * np.array(phases)).astype(np.complex64)

@@ -9,22 +9,36 @@ import numpy as np
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.dwi.gradients import StoredTable, read_table
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, Series
+from bids_sparsefod.io.dwi.table_faults import table_warnings
 from bids_sparsefod.io.kspace.geometry import LPS_TO_RAS
 from bids_sparsefod.io.kspace.header import enum_text
 from bids_sparsefod.model.kspace.samples import has_phase
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 _REPEATS = ("average", "repetition")
 _OTHER_IMAGES = ("contrast", "phase", "set")  # echoes, cardiac phases and the like
+_HEADER_REMEDY = (
+    " This table is in the header, where no flag applies: correct it there, or move it to a .bval and .bvec."
+)
 _COUNTERS = (*_OTHER_IMAGES, *_REPEATS, "segment", *(f"user_{index}" for index in range(8)))
 
 
 @dataclass(frozen=True, eq=False)
 class Volumes:
-    """The unchecked gradient table, the counter that indexes it, and each readout's (n_readouts,) row in it."""
+    """The unchecked gradient table, the counter that indexes it, and each readout's (n_readouts,) row in it.
+
+    ``applied`` is the fix that a table from files was given, and None for one from the header.
+    """
 
     table: StoredTable
+    applied: str | None
     counter: str
     rows: np.ndarray
+
+    def table_warnings(self, scan: MaskedScan) -> tuple[str, ...]:
+        """Warn of a flipped, swapped or rotated table. A modelled ``scan`` cannot show one that is out of order."""
+        found = table_warnings(scan, self.table.convention, self.applied or "", is_sound=False)
+        return tuple(text + _HEADER_REMEDY for text in found) if self.applied is None else found
 
 
 def gradient_files(path: Path) -> tuple[Path, Path]:
@@ -37,7 +51,8 @@ def read_volumes(
 ) -> Volumes:
     """Take the gradients from the header, or else from the files beside ``path``, and match them to the readouts."""
     sequence = header.sequenceParameters
-    table = _header_table(path, sequence, settings) or _file_table(path, affine, settings)
+    in_header = _header_table(path, sequence, settings)
+    table = in_header or _file_table(path, affine, settings)
     counter = (sequence and enum_text(sequence.diffusionDimension)) or _matching_counter(counters, len(table.bvals))
     if counter not in _COUNTERS:
         raise BadDataError(f"The header's diffusionDimension is '{counter}', which is no counter. Correct it.")
@@ -53,7 +68,7 @@ def read_volumes(
                 f"The {other} counter varies within one diffusion weighting, and only averages and repetitions can be "
                 f"combined. Write each {other} to its own file."
             )
-    return Volumes(table, counter, rows)
+    return Volumes(table, None if in_header else settings.bvec_fix, counter, rows)
 
 
 def group_images(
@@ -76,7 +91,7 @@ def group_images(
     keys = np.column_stack([keys, turns])
     distinct, images = np.unique(keys, axis=0, return_inverse=True)
     counts, n_coils = count_lines(slices, images, lines, n_lines), int(heads["active_channels"][0])
-    phased = has_phase(counts, reference, n_coils).all(axis=0)
+    phased = np.logical_and.reduce(has_phase(counts, reference, n_coils))
     if not phased[np.isin(distinct[:, 0], rows[turns > 0])].all():
         raise BadDataError(
             f"The weighted images were read in {turns.max() + 1} shots, each with its own phase, and the {n_coils} "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from bids_sparsefod.methods.kspace.settings import MBSettings
 from bids_sparsefod.model.kspace.encoding import Encoding, Tethered, central
 from bids_sparsefod.model.kspace.fit import TensorFit
 from bids_sparsefod.model.kspace.images import PreparedSlice, prepare_folded_slice, prepare_slice
+from bids_sparsefod.model.kspace.modelled_scan import modelled_scan
 from bids_sparsefod.model.kspace.noise import Levels, virtual_coils
 from bids_sparsefod.model.kspace.objective import Penalty, TensorObjective, shorten_step, to_factors, to_tensors
 from bids_sparsefod.model.kspace.samples import KSpace
@@ -29,6 +30,7 @@ _BEYOND_NOISE = 40.0
 _LEAST_TETHER = 0.01
 _PHASE_SHARE = 0.5  # of the model error
 _PENALTY_PER_SIGMA = 0.35
+_UNFOLDED_PENALTY_GAIN = 2.5  # Unfolding amplifies the noise.
 _SMOOTHING = 0.04  # of the signal
 _FLOOR_PER_SIGMA = 0.6
 PRECISION = 1e-5  # of the signal: what float32 can be trusted with
@@ -79,7 +81,10 @@ class Problem:
 
     def penalty(self, weight: float | None = None) -> Penalty:
         """Return the penalty whose lambda is ``weight`` in the samples' units, or else follows the noise."""
-        return Penalty(_PENALTY_PER_SIGMA * self.sigma if weight is None else weight / self.levels.signal, _SMOOTHING)
+        if weight is not None:
+            return Penalty(weight / self.levels.signal, _SMOOTHING)
+        gain = _UNFOLDED_PENALTY_GAIN if self._folded.all() else 1
+        return Penalty(gain * _PENALTY_PER_SIGMA * self.sigma, _SMOOTHING)
 
     def prepare(self, index: int) -> PreparedSlice:
         """Read one slice and find its S0, coils and phases."""
@@ -90,7 +95,8 @@ class Problem:
             self.noise, _PHASE_SHARE * _MODEL_ERROR * self._missing / math.sqrt(data.samples.shape[1])
         )
         if self._folded[index]:
-            return prepare_folded_slice(data, weighted, self.penalty(), tolerance, self.noise)
+            penalty = Penalty(_PENALTY_PER_SIGMA * self.sigma, _SMOOTHING)
+            return prepare_folded_slice(data, weighted, penalty, tolerance, self.noise)
         # An undersampled b=0 needs the penalty even if the weighted images are complete and free of noise.
         unweighted_missing = float(np.mean(data.lines[~weighted] == 0))
         weight = _PENALTY_PER_SIGMA * max(self.sigma, _MODEL_ERROR * unweighted_missing)
@@ -167,7 +173,10 @@ def fit_slices(
     counts, converged, rough = zip(*outcomes, strict=True)
     warnings = kspace.warnings + kspace.sampling.warnings + _rough_phase_warning(rough)
     estimates = _describe(problem) | {"Lambda": penalty.weight * signal, "Iterations": list(counts)}
-    return TensorFit(tensors, s0, weighted_mean, kspace.affine, np.array(converged), estimates, warnings)
+    fit = TensorFit(tensors, s0, weighted_mean, kspace.affine, np.array(converged), estimates, warnings)
+    if kspace.table_warnings is None or (scan := modelled_scan(fit, problem.bval)) is None:
+        return fit
+    return replace(fit, warnings=warnings + kspace.table_warnings(scan))
 
 
 def _minimise(
@@ -188,7 +197,8 @@ def _rough_phase_warning(rough: tuple[bool, ...]) -> tuple[str, ...]:
         return ()
     return (
         f"In {sum(rough)} of {len(rough)} slices, images with a smooth phase leave a residual far above the noise, so "
-        "the tensors there may be wrong. The usual causes are too few central lines, and motion between shots.",
+        "the tensors there may be wrong. The usual causes are too few central lines, motion between shots, and "
+        "reference lines that do not match the images.",
     )
 
 

@@ -64,7 +64,7 @@ def regridding_matrix(positions: np.ndarray, n_pixels: int) -> np.ndarray:
 
 
 def ghost_phase(forward: np.ndarray, reverse: np.ndarray) -> np.ndarray:
-    """Return the (n_pixels,) phase of reversed lines over forward ones, from (n_navigators, n_coils, n_pixels) profiles.
+    """Return the (n_pixels,) phase of reversed lines over forward ones, from (n, n_coils, n_pixels) navigators.
 
     It is a line, which a gradient delay causes, or a cubic where the navigators clearly show one. With one direction
     acquired before and after the other, the mean cancels the phase that grows with time off resonance.

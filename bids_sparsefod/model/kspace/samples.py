@@ -9,6 +9,7 @@ import numpy as np
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.gradient_table import check_table
+from bids_sparsefod.model.scan.masked import MaskedScan
 
 MIN_CENTRE_LINES = 3
 MIN_CALIBRATION_LINES = 7
@@ -198,6 +199,8 @@ class KSpace:
         ``E[n n^H]`` of one sample, from noise scans.
     read_reference : callable, optional
         From a slice's index to its :attr:`KSpaceSlice.reference`.
+    table_warnings : callable, optional
+        From the scan that the fitted tensors model to any warning that the gradient table does not suit it.
     """
 
     sampling: Sampling
@@ -208,6 +211,7 @@ class KSpace:
     noise_covariance: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
     read_reference: Callable[[int], KSpaceSlice] | None = None
+    table_warnings: Callable[[MaskedScan], tuple[str, ...]] | None = None
 
     def __post_init__(self) -> None:
         self.sampling.check(self.n_coils)

@@ -51,7 +51,7 @@ class Unfolding:
 
 @dataclass(frozen=True, eq=False)
 class Unfolded:
-    """Real images, their smooth phases as factors of unit modulus, and :attr:`Unfolding.noise_gain` for each."""
+    """Magnitudes, their smooth phases as factors of unit modulus, and :attr:`Unfolding.noise_gain` for each."""
 
     images: np.ndarray
     phases: np.ndarray
@@ -100,10 +100,10 @@ def _split_phase(unfolding: Unfolding, readout: np.ndarray, spanned: np.ndarray)
         scores = np.sum(importance * demodulated.imag**2, axis=(1, 2)) / (1 - absorbed) ** 2
         better = scores < best_scores
         best_images[better], best_phases[better], best_scores[better] = (
-            demodulated.real[better],
+            np.abs(unfolded[better]),
             phases[better],
             scores[better],
         )
         if width >= max(read_band, line_band) or not better.any():
-            return np.maximum(best_images, 0), best_phases
+            return best_images, best_phases
         width *= _WIDENING

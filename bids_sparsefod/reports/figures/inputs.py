@@ -129,6 +129,6 @@ def sampling_figure(sampling: Sampling) -> Figure:
     across = {0: str(-centre), centre + 0.5: "0", n_lines: str(n_lines - 1 - centre)}
     chart = Chart("phase-encoding line", across, "image", {0: str(n_images), 1: "1"})
     chart.picture(colours.ramp(sampling.lines[middle] > 0, (charts.GRID, colours.SERIES[0])))
-    caption = f"Slice {middle}. The net acceleration is {sampling.acceleration:.2f}. Every image needs the centre."
+    caption = f"Slice {middle}. The net acceleration is {sampling.acceleration:.2f}."
     legend = {"acquired": colours.SERIES[0], "not acquired": charts.GRID}
     return Figure("Sampling mask", caption, [Panel(as_image(chart.svg()))], "third", legend)

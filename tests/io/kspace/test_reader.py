@@ -208,8 +208,7 @@ def _only_noise(_, readouts):
     ("options", "edit", "message"),
     [
         ({}, _trajectory("spiral"), "non-Cartesian"),
-        ({}, _trajectory("epi"), "uncorrected EPI"),
-        ({}, lambda _, readouts: readouts[1].set_flag(ismrmrd.ACQ_IS_REVERSE), "uncorrected EPI"),
+        ({}, lambda _, readouts: readouts[1].set_flag(ismrmrd.ACQ_IS_REVERSE), "reversed.*no navigators"),
         ({}, _drop_centre, "centre of k-space is not sampled in image 3"),
         ({"n_volumes": 6}, None, "5 distinct gradient directions"),
         ({}, lambda header, _: setattr(header, "sequenceParameters", None), "no gradient table.*sub-01_dwi.bval"),
