@@ -55,7 +55,7 @@ SENSING_WEIGHTS = (0.125, 0.25, 0.5, 1.0)  # times mbjsc's lambda
 LARGE_MATRIX = 256
 CLINICAL_DIRECTIONS, CLINICAL_SNR = 12, 20.0
 CLINICAL_MATRIX, CLINICAL_COILS = 128, 12  # of the timing
-SENSE_DAMPINGS = (0.001, 0.003, 0.01, 0.03, 0.1)
+SENSE_DAMPINGS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3)
 ORIENTED_FA = 0.35
 
 
@@ -186,8 +186,11 @@ def sense_candidates(kspace: KSpace, mask: np.ndarray) -> dict[str, list[np.ndar
         data = virtual_coils(kspace.read_slice(index), levels.whitener)
         coils = calibrate_coils(data.calibration(acquisition.weighted), levels.sigma)
         for damping in SENSE_DAMPINGS:
-            plain, filled = np.abs(Unfolding(data, coils, damping)()), unfold_images(data, coils, damping).images
-            for name, images in (("SENSE", plain), ("SENSE + POCS", filled)):
+            plain = np.abs(Unfolding(data, coils, damping)())
+            filled = np.empty_like(plain)
+            for alike in (acquisition.weighted, ~acquisition.weighted):
+                filled[alike] = unfold_images(data.select(alike), coils, damping).images
+            for name, images in (("SENSE", plain), ("our unfolding", filled)):
                 tensors = fit_tensors(images[:, mask[:, :, index]].T, acquisition)
                 by_slice[name, damping].append(to_tensors(to_factors(tensors, 0)))
     return {name: [np.concatenate(by_slice[name, damping]) for damping in SENSE_DAMPINGS] for name, _ in by_slice}

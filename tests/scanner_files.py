@@ -34,6 +34,7 @@ class Protocol:
     ghost: tuple = (0.5, -1.3)
     coils: int = 6
     heights: tuple = (0,)
+    motion: float = 2.0  # the most radians that the phase of a shot changes across the image
     beside: float = 0.0  # the brightness of something outside the field of view along the readout
 
     @property
@@ -97,7 +98,7 @@ class Protocol:
                 other = coils * 30 * (images[..., 0] > 0) * np.exp(2j * x)
                 readouts += self._shot(other, dict.fromkeys(_CENTRAL, CALIBRATION), generator, place)
             for volume, average, shot in np.ndindex(len(BVALS), self.averages, self.shots):
-                phase = generator.uniform(-2, 2, 3) if volume or self.shots == 1 else np.zeros(3)
+                phase = generator.uniform(-1, 1, 3) * (self.motion if volume else self.shots == 1)
                 image = coils * images[..., volume] * np.exp(1j * (phase[0] + phase[1] * x + phase[2] * y))
                 lines = dict.fromkeys(range(self.first_line, SIZE, self.step)[shot :: self.shots])
                 if self.reference == "embedded" or (self.reference == "embedded once" and not volume):

@@ -25,8 +25,8 @@ MAX_ITERATIONS = 1000
 _MODEL_ERROR = 0.035  # of the signal, times the missing fraction of k-space
 _UNFOLDING_ERROR = 0.01  # in its place, where the coils can make up for the missing lines
 # The variance that no tensor explains, over that of the noise, at which half the misfit is taken from unfolded images.
-# Noise alone reaches about seven, through partial Fourier and the roughness of a first fit.
-_BEYOND_NOISE = 40.0
+# Noise alone gives about 1.5.
+_BEYOND_NOISE = 10.0
 _LEAST_TETHER = 0.01
 _PHASE_SHARE = 0.5  # of the model error
 _PENALTY_PER_SIGMA = 0.35
@@ -124,7 +124,7 @@ class Problem:
         modelled = s0 * np.exp(-np.maximum(design @ self.fit_images(prepared.s0, images).T, 0))
         brightness = images.mean(axis=0)
         unexplained = float(brightness @ np.sum((modelled - images) ** 2, axis=0)) / spare
-        noise = _BEYOND_NOISE * float(brightness @ prepared.unfolded_noise.ravel())
+        noise = _BEYOND_NOISE * float(brightness.sum()) * prepared.unfolded_noise
         share = (unexplained / (math.hypot(unexplained, noise) or 1)) ** 4
         return Tethered(prepared.encoding, prepared.zero_filled, share) if share > _LEAST_TETHER else prepared.encoding
 

@@ -26,7 +26,6 @@ _WIDENINGS = (1, 2, 4)  # of the window over the centre
 _ROUGH_PHASE = 4.0  # tolerances
 _S0_ITERATIONS = 100
 _UNFOLDED_S0_ITERATIONS = 30
-_LEAST_SPARE = 0.25  # of the samples, beyond those that the pixels need
 _DAMPING_RANGE = (1e-4, 0.1)
 
 
@@ -43,7 +42,7 @@ class PreparedSlice:
         Their magnitudes, with zeros for the missing samples, or unfolded by the coils if some lack the centre.
     rough_phase : bool
         Whether the phases varied far too quickly for the centre of k-space to follow.
-    unfolded_noise : (n_read, n_lines) array, optional
+    unfolded_noise : float, optional
         The variance of the noise in ``zero_filled``, if those were unfolded.
     """
 
@@ -51,7 +50,7 @@ class PreparedSlice:
     encoding: Encoding
     zero_filled: np.ndarray
     rough_phase: bool
-    unfolded_noise: np.ndarray | None = None
+    unfolded_noise: float | None = None
 
 
 def prepare_slice(kspace: KSpaceSlice, weighted: np.ndarray, penalty: Penalty, tolerance: float) -> PreparedSlice:
@@ -82,18 +81,16 @@ def prepare_folded_slice(
 ) -> PreparedSlice:
     """As :func:`prepare_slice`, for images with no centre of their own. ``sigma`` is the noise over the signal."""
     sensitivities = calibrate_coils(kspace.calibration(weighted), sigma)
-    unfolded = unfold_images(kspace, sensitivities, float(np.clip(2 * sigma**2, *_DAMPING_RANGE)))
-    images, phases = unfolded.images, unfolded.phases
-    unweighted = _encoding(kspace.select(~weighted), sensitivities, phases[~weighted])
-    s0 = reconstruct_images(unweighted, images[~weighted].mean(axis=0, keepdims=True), penalty, _UNFOLDED_S0_ITERATIONS)
-    kspace, images = kspace.select(weighted), images[weighted]
-    encoding = _encoding(kspace, sensitivities, phases[weighted])
-    residual = _residual(kspace, encoding, images)
-    # Without noise scans sigma may be too high. What the images leave of the samples bounds it, where coils abound.
-    spare = 1 - images.size / (2 * len(sensitivities) * kspace.sampled.sum())
-    variance = min(sigma**2, residual**2 / spare) if spare > _LEAST_SPARE else sigma**2
-    noise = variance * unfolded.noise_gain[weighted].mean(axis=0)
-    return PreparedSlice(np.maximum(s0[0], 0), encoding, images, residual > _ROUGH_PHASE * tolerance, noise)
+    unweighted, kspace = kspace.select(~weighted), kspace.select(weighted)
+    # Damping follows the noise over the signal, and b=0 is the brighter.
+    attenuation = _power(kspace) / (_power(unweighted) or 1)
+    first = unfold_images(unweighted, sensitivities, _damping(sigma**2 * attenuation))
+    start = first.images.mean(axis=0, keepdims=True)
+    s0 = reconstruct_images(_encoding(unweighted, sensitivities, first.phases), start, penalty, _UNFOLDED_S0_ITERATIONS)
+    unfolded = unfold_images(kspace, sensitivities, _damping(sigma**2))
+    images, encoding = unfolded.images, _encoding(kspace, sensitivities, unfolded.phases)
+    rough = _residual(kspace, encoding, images) > _ROUGH_PHASE * tolerance
+    return PreparedSlice(np.maximum(s0[0], 0), encoding, images, rough, float(unfolded.noise.mean()))
 
 
 def reconstruct_images(encoding: Encoding, start: np.ndarray, penalty: Penalty, iterations: int) -> np.ndarray:
@@ -118,6 +115,14 @@ def _reconstruct_s0(kspace: KSpaceSlice, penalty: Penalty) -> tuple[np.ndarray, 
         return _zero_filled(kspace, sensitivities).mean(axis=0), sensitivities
     s0 = reconstruct_images(_encoding(kspace, sensitivities, phases), s0, penalty, _S0_ITERATIONS)
     return np.maximum(s0[0], 0), sensitivities
+
+
+def _damping(variance: float) -> float:
+    return float(np.clip(2 * variance, *_DAMPING_RANGE))
+
+
+def _power(kspace: KSpaceSlice) -> float:
+    return float(np.linalg.norm(kspace.samples)) ** 2 / len(kspace.samples)
 
 
 def _residual(kspace: KSpaceSlice, encoding: Encoding, images: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from bids_sparsefod.model.kspace.encoding import to_image, to_kspace
 from bids_sparsefod.model.kspace.modulation import blur, combine_coils, hann_window, unit
@@ -10,6 +11,9 @@ from bids_sparsefod.model.kspace.samples import KSpaceSlice, centre_width
 
 _NARROWEST_WINDOW = 7  # samples
 _WIDENING = 1.6
+_SETTLING_PASSES = 8
+_WORTHWHILE = 0.98  # of the best score so far: what a wider window must get below
+_OUTLINE_BLUR = 1.5  # pixels
 _PASSES = 3  # with each window
 _LINES = (-1,)
 _CHUNK = 16  # places along the readout
@@ -37,12 +41,6 @@ class Unfolding:
             [combine_coils(to_image(image[None] * lines), sensitivities)[0] for image in kspace.samples]
         )
 
-    @property
-    def noise_gain(self) -> np.ndarray:
-        """The (n_read, n_lines) variance of the images' noise over that of a sample."""
-        squares = np.vecdot(self._inverse, self._inverse).real
-        return np.diagonal(self._inverse, axis1=1, axis2=2).real - self._damping * squares
-
     def __call__(self, guess: np.ndarray | float = 0.0) -> np.ndarray:
         """Return (n_images, n_read, n_lines) images, which follow ``guess`` in what the samples leave open."""
         right = np.ascontiguousarray((self._folded + self._damping * guess).transpose(1, 2, 0))
@@ -51,59 +49,86 @@ class Unfolding:
 
 @dataclass(frozen=True, eq=False)
 class Unfolded:
-    """Magnitudes, their smooth phases as factors of unit modulus, and :attr:`Unfolding.noise_gain` for each."""
+    """(n_images, n_read, n_lines) magnitudes and their smooth phases, as factors of unit modulus.
+
+    ``noise`` is each image's variance where it is bright, from the part of it that is out of that phase.
+    """
 
     images: np.ndarray
     phases: np.ndarray
-    noise_gain: np.ndarray
+    noise: np.ndarray
 
 
 def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float) -> Unfolded:
-    """Reconstruct each image on its own. All three results are (n_images, n_read, n_lines)."""
+    """Reconstruct images of similar contrast."""
     shape = (len(kspace.samples), *kspace.samples.shape[2:])
-    images, phases, gains = np.empty(shape, np.float32), np.empty(shape, np.complex64), np.empty(shape, np.float32)
+    images, phases, noise = np.empty(shape, np.float32), np.empty(shape, np.complex64), np.empty(shape[0])
     patterns, groups = np.unique(kspace.lines, axis=0, return_inverse=True)
     for group, lines in enumerate(patterns):
         alike = groups == group
         unfolding = Unfolding(kspace.select(alike), sensitivities, damping)
         acquired = np.flatnonzero(lines)
         spanned = (np.arange(len(lines)) >= acquired[0]) & (np.arange(len(lines)) <= acquired[-1])
-        images[alike], phases[alike] = _split_phase(unfolding, kspace.readout, spanned)
-        gains[alike] = unfolding.noise_gain
-    return Unfolded(images, phases, gains)
+        split = _split_phase(unfolding, kspace.readout, spanned)
+        images[alike], phases[alike], noise[alike] = split.images, split.phases, split.noise
+    return Unfolded(images, phases, noise)
 
 
-def _split_phase(unfolding: Unfolding, readout: np.ndarray, spanned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _split_phase(unfolding: Unfolding, readout: np.ndarray, spanned: np.ndarray) -> Unfolded:
     """Follow each image's phase through ever wider windows, and keep the one that cross-validates best.
 
-    A phase that is too smooth loses signal, and one that is too detailed turns noise into signal. Each pass also fills
-    what partial Fourier left out, beyond the ``spanned`` lines, from the real image of the pass before.
+    A phase that is too smooth loses signal, and one that is too detailed turns noise into signal.
     """
-    # Only the band that is covered on both sides of k = 0 tells phase from magnitude.
-    read_band, line_band = int(centre_width(readout)), int(centre_width(spanned))
     unfolded = unfolding()
     n_images, n_read, n_lines = unfolded.shape
-    width = float(_NARROWEST_WINDOW)
-    phases, weights = np.ones_like(unfolded), np.ones(unfolded.shape, np.float32)
-    best_images, best_phases, best_scores = np.zeros_like(weights), phases.copy(), np.full(n_images, np.inf)
+    # Only the band that is covered on both sides of k = 0 tells phase from magnitude.
+    read_band, line_band = int(centre_width(readout)), int(centre_width(spanned))
     importance = np.abs(unfolded).mean(axis=0)
+
+    def window_of(width: float) -> np.ndarray:
+        along, across = hann_window(n_read, min(width, read_band)), hann_window(n_lines, min(width, line_band))
+        return np.outer(along, across).astype(np.float32)
+
+    width = float(_NARROWEST_WINDOW)
+    phases = ramps = _phase_ramps(unfolded)
+    for _ in range(_SETTLING_PASSES):
+        # Afresh each time, so that no vortex of the first, folded images stays in the phase.
+        phases = ramps * unit(blur(unfolded * ramps.conj(), window_of(width)))
+        unfolded = unfolding(_guess(unfolded, phases, spanned))
+    best_images, best_phases, best_scores = np.abs(unfolded), phases.copy(), np.full(n_images, np.inf)
     while True:
-        window = np.outer(hann_window(n_read, min(width, read_band)), hann_window(n_lines, min(width, line_band)))
+        window = window_of(width)
         for _ in range(_PASSES):
-            phases = phases * unit(blur(unfolded * phases.conj() * weights, window.astype(np.float32)))
-            if not spanned.all():
-                model = np.maximum((unfolded * phases.conj()).real, 0) * phases
-                unfolded = unfolding(to_image(to_kspace(model, _LINES) * ~spanned, _LINES))
-            weights = importance
-        demodulated = unfolded * phases.conj()
+            phases = phases * unit(blur(unfolded * phases.conj() * importance, window))
+            unfolded = unfolding(_guess(unfolded, phases, spanned))
         absorbed = np.sum(1 - (1 - window) ** _PASSES) / (read_band * line_band)  # the share of the noise in the phase
-        scores = np.sum(importance * demodulated.imag**2, axis=(1, 2)) / (1 - absorbed) ** 2
-        better = scores < best_scores
-        best_images[better], best_phases[better], best_scores[better] = (
-            np.abs(unfolded[better]),
-            phases[better],
-            scores[better],
-        )
+        scores = np.sum(importance * (unfolded * phases.conj()).imag ** 2, axis=(1, 2)) / (1 - absorbed) ** 2
+        better = scores < best_scores * _WORTHWHILE
+        best_images[better], best_phases[better] = np.abs(unfolded[better]), phases[better]
+        best_scores[better] = scores[better]
         if width >= max(read_band, line_band) or not better.any():
-            return best_images, best_phases
+            seen = importance.sum() * (read_band * line_band) / (n_read * n_lines)
+            return Unfolded(best_images, best_phases, best_scores / (seen or 1))
         width *= _WIDENING
+
+
+def _phase_ramps(images: np.ndarray) -> np.ndarray:
+    """Return the linear phase of each image's strongest sample: a turning head moves the echo away from k = 0."""
+    spectra = np.abs(to_kspace(images)).reshape(len(images), -1)
+    peaks = np.arange(spectra.shape[1]) == spectra.argmax(axis=1, keepdims=True)
+    return unit(to_image(peaks.reshape(images.shape).astype(np.complex64)))
+
+
+def _guess(unfolded: np.ndarray, phases: np.ndarray, spanned: np.ndarray) -> np.ndarray:
+    """Return what the next unfolding leans on.
+
+    That is the blurred mean of the real images, so that damping holds down noise but leaves nothing folded. Beyond the
+    ``spanned`` lines it is each image itself, which fills in what partial Fourier left out.
+    """
+    images = np.maximum((unfolded * phases.conj()).real, 0)
+    mean = images.mean(axis=0)
+    levels = images.sum(axis=(1, 2), keepdims=True) / (mean.sum() or 1)
+    outline = levels * gaussian_filter(mean, _OUTLINE_BLUR)
+    if spanned.all():
+        return outline * phases
+    return outline * phases + to_image(to_kspace((images - outline) * phases, _LINES) * ~spanned, _LINES)

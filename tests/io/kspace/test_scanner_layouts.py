@@ -24,6 +24,7 @@ LAYOUTS = {
     "embedded reference": {"step": 2, "reference": "embedded"},
     "reference embedded in b=0": {"step": 2, "reference": "embedded once"},
     "gradient-echo reference": CLINICAL | {"reference": "gradient echo"},
+    "echoes moved by motion": {"step": 2, "reference": "separate", "motion": 25.0},
     "averages": CLINICAL | {"averages": 2},
     "many coils": CLINICAL | {"coils": 14},
     "slices": CLINICAL | {"heights": (0, -1, 1)},

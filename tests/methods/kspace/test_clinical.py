@@ -1,5 +1,8 @@
 """Simulated clinical scans: noise, unfolding, and the check of the gradients' axes."""
 
+import re
+
+import h5py
 import numpy as np
 import pytest
 from kspace_files import BVALS, DIRECTIONS, weighted_images, write_gradient_files
@@ -12,7 +15,7 @@ from bids_sparsefod.evaluation.kspace.tensor_scores import score_tensors
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.io.dwi.scan_files import GradientSettings
 from bids_sparsefod.io.kspace.reader import read_kspace
-from bids_sparsefod.io.kspace.writer import write_clinical
+from bids_sparsefod.io.kspace.writer import write_clinical, write_kspace
 from bids_sparsefod.methods.kspace.api import fit_kspace
 from bids_sparsefod.model.kspace.encoding import to_kspace
 from bids_sparsefod.model.kspace.samples import KSpaceSlice
@@ -49,7 +52,6 @@ def test_unfolding_is_the_damped_least_squares_solution():
     solver = np.linalg.solve(matrix.conj().T @ matrix + 0.1 * np.eye(28), matrix.conj().T)
     unfolding = Unfolding(KSpaceSlice(samples[None], lines[None], np.ones(4, bool)), coils, 0.1)
     np.testing.assert_allclose(unfolding().ravel(), solver @ (samples * np.sqrt(lines)).ravel(), atol=1e-4)
-    np.testing.assert_allclose(unfolding.noise_gain.ravel(), np.sum(np.abs(solver) ** 2, axis=1), rtol=1e-3)
 
 
 def test_joint_sparsity_holds_down_the_noise_of_unfolding(tmp_path):
@@ -69,20 +71,30 @@ def test_signal_that_no_tensor_explains_is_not_amplified_by_unfolding(tmp_path):
     images *= np.random.default_rng(0).uniform(0.6, 1.4, images.shape)
     images = gaussian_filter(images, 0.8, axes=(0, 1))  # so that the lines that nothing measures hold little
     full = fit_kspace(simulate_kspace(images, np.eye(4), acquisition, Protocol()), "mb")
-    fit = fit_kspace(read_kspace(acquire(tmp_path, images, acquisition, acceleration=3)), "mb")
+    fit = fit_kspace(read_kspace(acquire(tmp_path, images, acquisition, acceleration=3, coils=8)), "mb")
     assert score_tensors(fit.tensors[s0 > 0], full.tensors[s0 > 0])["fa_rmse"] < 0.02
 
 
 def test_a_flipped_gradient_axis_is_reported_and_its_fix_is_accepted(tmp_path):
-    path = acquire(tmp_path, weighted_images(*rings((24, 24, 10), roughness=1.5)), coils=4)
+    images = weighted_images(*rings((24, 24, 10), roughness=1.5))
+    flipped = Acquisition(BVALS, DIRECTIONS * [1, -1, 1])
+    path = write_kspace(simulate_kspace(images, np.eye(4), flipped, Protocol()), tmp_path / "scan.h5")
 
     def warnings(**settings):
         return fit_kspace(read_kspace(path, GradientSettings(**settings)), kspace_iterations=1).warnings
 
-    assert warnings() == ()
-    write_gradient_files(path, BVALS, DIRECTIONS * [-1, -1, 1])
+    (warning,) = warnings()
+    assert "flip-y" in warning
+    assert "in the header" in warning
+
+    with h5py.File(path, "r+") as file:
+        file["dataset/xml"][0] = re.sub(
+            rb"(?s)<sequenceParameters>.*</sequenceParameters>", b"", file["dataset/xml"][0]
+        )
+    write_gradient_files(path, BVALS, flipped.directions * [-1, 1, 1])
     (warning,) = warnings()
     assert "--bvec-fix flip-y" in warning
+    assert "in the header" not in warning
     assert warnings(bvec_fix="flip-y") == ()
 
 
