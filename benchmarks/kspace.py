@@ -189,7 +189,7 @@ def sense_candidates(kspace: KSpace, mask: np.ndarray) -> dict[str, list[np.ndar
             plain = np.abs(Unfolding(data, coils, damping)())
             filled = np.empty_like(plain)
             for alike in (acquisition.weighted, ~acquisition.weighted):
-                filled[alike] = unfold_images(data.select(alike), coils, damping).images
+                filled[alike] = unfold_images(data.select(alike), coils, damping, levels.sigma).images
             for name, images in (("SENSE", plain), ("our unfolding", filled)):
                 tensors = fit_tensors(images[:, mask[:, :, index]].T, acquisition)
                 by_slice[name, damping].append(to_tensors(to_factors(tensors, 0)))

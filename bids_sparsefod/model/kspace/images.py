@@ -84,10 +84,10 @@ def prepare_folded_slice(
     unweighted, kspace = kspace.select(~weighted), kspace.select(weighted)
     # Damping follows the noise over the signal, and b=0 is the brighter.
     attenuation = _power(kspace) / (_power(unweighted) or 1)
-    first = unfold_images(unweighted, sensitivities, _damping(sigma**2 * attenuation))
+    first = unfold_images(unweighted, sensitivities, _damping(sigma**2 * attenuation), sigma)
     start = first.images.mean(axis=0, keepdims=True)
     s0 = reconstruct_images(_encoding(unweighted, sensitivities, first.phases), start, penalty, _UNFOLDED_S0_ITERATIONS)
-    unfolded = unfold_images(kspace, sensitivities, _damping(sigma**2))
+    unfolded = unfold_images(kspace, sensitivities, _damping(sigma**2), sigma)
     images, encoding = unfolded.images, _encoding(kspace, sensitivities, unfolded.phases)
     rough = _residual(kspace, encoding, images) > _ROUGH_PHASE * tolerance
     return PreparedSlice(np.maximum(s0[0], 0), encoding, images, rough, float(unfolded.noise.mean()))

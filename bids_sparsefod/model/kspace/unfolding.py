@@ -15,6 +15,7 @@ _SETTLING_PASSES = 8
 _WORTHWHILE = 0.98  # of the best score so far: what a wider window must get below
 _OUTLINE_BLUR = 1.5  # pixels
 _PASSES = 3  # with each window
+_FILLING_GAIN = 2.0  # Filling in partial Fourier up to doubles the variance of the noise.
 _LINES = (-1,)
 _CHUNK = 16  # places along the readout
 
@@ -41,6 +42,12 @@ class Unfolding:
             [combine_coils(to_image(image[None] * lines), sensitivities)[0] for image in kspace.samples]
         )
 
+    @property
+    def noise_gain(self) -> np.ndarray:
+        """The (n_read, n_lines) variance of the images' noise over that of a sample."""
+        squares = np.vecdot(self._inverse, self._inverse).real
+        return np.diagonal(self._inverse, axis1=1, axis2=2).real - self._damping * squares
+
     def __call__(self, guess: np.ndarray | float = 0.0) -> np.ndarray:
         """Return (n_images, n_read, n_lines) images, which follow ``guess`` in what the samples leave open."""
         right = np.ascontiguousarray((self._folded + self._damping * guess).transpose(1, 2, 0))
@@ -51,7 +58,7 @@ class Unfolding:
 class Unfolded:
     """(n_images, n_read, n_lines) magnitudes and their smooth phases, as factors of unit modulus.
 
-    ``noise`` is each image's variance where it is bright, from the part of it that is out of that phase.
+    ``noise`` is each image's variance where it is bright.
     """
 
     images: np.ndarray
@@ -59,8 +66,8 @@ class Unfolded:
     noise: np.ndarray
 
 
-def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float) -> Unfolded:
-    """Reconstruct images of similar contrast."""
+def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float, sigma: float) -> Unfolded:
+    """Reconstruct images of similar contrast, whose samples have the noise ``sigma``."""
     shape = (len(kspace.samples), *kspace.samples.shape[2:])
     images, phases, noise = np.empty(shape, np.float32), np.empty(shape, np.complex64), np.empty(shape[0])
     patterns, groups = np.unique(kspace.lines, axis=0, return_inverse=True)
@@ -70,14 +77,19 @@ def unfold_images(kspace: KSpaceSlice, sensitivities: np.ndarray, damping: float
         acquired = np.flatnonzero(lines)
         spanned = (np.arange(len(lines)) >= acquired[0]) & (np.arange(len(lines)) <= acquired[-1])
         split = _split_phase(unfolding, kspace.readout, spanned)
-        images[alike], phases[alike], noise[alike] = split.images, split.phases, split.noise
+        images[alike], phases[alike] = split.images, split.phases
+        # Errors of phase raise the one estimate, and a sigma that was measured on signal the other.
+        brightness = split.images.mean(axis=0)
+        gain = np.sum(brightness * unfolding.noise_gain) / (brightness.sum() or 1)
+        noise[alike] = np.minimum(split.noise, _FILLING_GAIN * gain * sigma**2)
     return Unfolded(images, phases, noise)
 
 
 def _split_phase(unfolding: Unfolding, readout: np.ndarray, spanned: np.ndarray) -> Unfolded:
     """Follow each image's phase through ever wider windows, and keep the one that cross-validates best.
 
-    A phase that is too smooth loses signal, and one that is too detailed turns noise into signal.
+    A phase that is too smooth loses signal, and one that is too detailed turns noise into signal. What stays out
+    of phase measures the noise.
     """
     unfolded = unfolding()
     n_images, n_read, n_lines = unfolded.shape

@@ -52,6 +52,7 @@ def test_unfolding_is_the_damped_least_squares_solution():
     solver = np.linalg.solve(matrix.conj().T @ matrix + 0.1 * np.eye(28), matrix.conj().T)
     unfolding = Unfolding(KSpaceSlice(samples[None], lines[None], np.ones(4, bool)), coils, 0.1)
     np.testing.assert_allclose(unfolding().ravel(), solver @ (samples * np.sqrt(lines)).ravel(), atol=1e-4)
+    np.testing.assert_allclose(unfolding.noise_gain.ravel(), np.sum(np.abs(solver) ** 2, axis=1), rtol=1e-3)
 
 
 def test_joint_sparsity_holds_down_the_noise_of_unfolding(tmp_path):
