@@ -32,7 +32,7 @@ _LARGEST_RATIO = 3.0  # between the local level and the typical one
 
 _PROBES = 300  # patches for each test of preprocessing
 # A correction sets in gradually over each range, which starts just above what raw scans show.
-_SHARED = (0.19, 0.23)  # correlation of neighbours' noise, along the axis where it is least
+_SHARED = (0.21, 0.25)  # correlation of neighbours' noise, along the axis where it is least
 _HIDDEN = (1.55, 1.8)  # level in patches of every second voxel, over that in whole patches
 _LEAST_CORRECTION = 1.15  # Less changes no fibre, and is not worth a note.
 _ENOUGH_VOLUMES = 10  # With fewer, anatomy leaks into the level, and each one missing moves the ranges up by:
