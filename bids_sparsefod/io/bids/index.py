@@ -68,7 +68,7 @@ class SubjectIndex:
     def __init__(self, folder: Path, database_dir: Path | None = None) -> None:
         self.folder = folder
         self.notes: list[str] = []
-        self._layout = database_dir and self._open_shared(database_dir)
+        self._layout: Any = self._open_shared(database_dir) if database_dir else None
 
     def images(self, filters: dict[str, Any] | None = None) -> list[Path]:
         if self._layout is None and not filters:  # Importing pybids takes longer than all other checks of a scan.
