@@ -20,16 +20,18 @@ def fit_to_fine(fit: FibreFit, regridding: Regridding, compute: Compute = SERIAL
     """Return the fit of the fine voxels. Every array that is not of the spikes has a row for each voxel."""
     spikes = _follow_fibres(fit, regridding, compute) if fit.resolved else _mix_spikes(fit, regridding)
     dense = {
-        field.name: _dense_to_fine(getattr(fit, field.name), regridding)
+        field.name: _dense_to_fine(field.name, getattr(fit, field.name), regridding)
         for field in fields(fit)
         if field.name not in _PER_SPIKE
     }
     return replace(fit, **spikes, **dense)
 
 
-def _dense_to_fine(value: Any, regridding: Regridding) -> Any:
+def _dense_to_fine(name: str, value: Any, regridding: Regridding) -> Any:
     if not isinstance(value, np.ndarray):
         return value
+    if name == "harmonics":
+        return regridding.distribution_to_fine(value)
     return regridding.to_fine(value) if value.dtype.kind == "f" else value[regridding.nearest]
 
 

@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 from scipy.sparse import csr_array
 
-from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 
 _LEAST_COVER = 0.5  # of a point's interpolation weights, which must lie inside the mask
+_MOST_RINGING = 0.3  # of a linearly interpolated value
 _LEAST_REACH = 0.01  # of a voxel's, which must lie on nodes that have a signal
 
 
@@ -90,6 +91,26 @@ class Regridding:
     def to_fine(self, values: np.ndarray) -> np.ndarray:
         """Interpolate (n_coarse, ...) values linearly, which keeps fractions and FODs positive. Returns float32."""
         return (self.weights @ values.reshape(len(values), -1).astype(np.float32)).reshape(-1, *values.shape[1:])
+
+    def distribution_to_fine(self, harmonics: np.ndarray) -> np.ndarray:
+        """Interpolate (n_coarse, n) harmonics without the blur of :meth:`to_fine`, but to the totals that it gives.
+
+        The first coefficient is the total. Where the sharper kernel rings, as beside an edge, it is not used.
+        """
+        fine = self.to_fine(harmonics)
+        if self._lattice.copied:
+            return fine
+        up = [_lanczos_weights(*pair) for pair in zip(self._places, self.coarse_mask.shape, strict=True)]
+
+        def sharp(column: np.ndarray) -> np.ndarray:
+            return _apply(up, unmask(column, self.coarse_mask))[self._fine_mask]
+
+        totals = sharp(harmonics[:, 0])
+        calm = np.abs(totals - fine[:, 0]) < _MOST_RINGING * fine[:, 0]
+        scale = fine[calm, 0] / totals[calm]
+        for index in range(1, harmonics.shape[1]):
+            fine[calm, index] = sharp(harmonics[:, index])[calm] * scale
+        return fine
 
     @cached_property
     def corners(self) -> tuple[np.ndarray, np.ndarray]:

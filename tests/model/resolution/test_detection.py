@@ -9,7 +9,7 @@ from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.resolution.detection import find_lattice
-from bids_sparsefod.model.resolution.lattice import Regridding
+from bids_sparsefod.model.resolution.lattice import Lattice, Regridding
 
 SNR = 20
 RAW = simulate_scan(make_phantom(shape=(18, 16, 8), seed=2), even_scheme(), snr=SNR)
@@ -80,3 +80,15 @@ def test_every_voxel_of_a_ragged_mask_is_reached_and_a_ramp_comes_back():
     errors = np.abs(regridding.to_fine(regridding.to_coarse(positions)) - positions).max(axis=1)
     assert errors.max() < 2
     assert np.median(errors) < 0.1
+
+
+def test_a_distribution_comes_back_sharper_than_linearly_with_the_same_total():
+    def harmonics(x):
+        return np.column_stack([np.where(x < 30, 1, 0.01), np.where(x < 30, np.sin(0.7 * x), 0)]).astype(np.float32)
+
+    nodes, voxels = np.arange(0.5, 40, 2), np.arange(40)
+    regridding = Regridding(Lattice((nodes, np.zeros(1), np.zeros(1))), np.ones((40, 1, 1), bool))
+    sharp, linear = regridding.distribution_to_fine(harmonics(nodes)), regridding.to_fine(harmonics(nodes))
+    assert np.abs(sharp - harmonics(voxels))[6:24].max() < 0.03 < 0.1 < np.abs(linear - harmonics(voxels))[6:24].max()
+    np.testing.assert_array_equal(sharp[:, 0], linear[:, 0])
+    assert (np.abs(sharp[:, 1]) < 1.2 * sharp[:, 0]).all()
