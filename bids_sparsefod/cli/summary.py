@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from bids_sparsefod.engine.outcomes import Outcome
 from bids_sparsefod.engine.process import counted
 from bids_sparsefod.errors import SparseFODError
+from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.workflows.plan.options import Options
 
 # A scan counts under the first of these that one of its methods has.
@@ -22,7 +23,9 @@ def summarise(outcomes: Sequence[Outcome], options: Options) -> int:
     tally = ", ".join(f"{counts[status]} {word}" for status, word in reversed(_WORDS.items()) if counts[status])
     lines = [f"{counted(len(statuses), 'scan')}: {tally}."]
     lines += _failures(outcomes, with_causes=len(statuses) > 1)
-    if warnings := {(outcome.job.source, text) for outcome in outcomes for text in outcome.warnings}:
+    if warnings := {
+        (outcome.job.source, text) for outcome in outcomes for text in outcome.warnings if not is_note(text)
+    }:
         lines.append(f"{counted(len(warnings), 'warning')}: see the log above, or the sidecars.")
     if counts["submitted"]:
         lines.append("The jobs go on after this command. When they have ended, the group level lists any that failed.")

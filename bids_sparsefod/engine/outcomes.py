@@ -1,11 +1,13 @@
 """How each method on each scan ended."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from bids_sparsefod.engine.process import logger
 from bids_sparsefod.errors import SparseFODError, naming
+from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.workflows.plan import ledger
 from bids_sparsefod.workflows.plan.job import Job
 
@@ -36,6 +38,7 @@ def fail(job: Job, method: str, error: SparseFODError) -> Outcome:
 def log_outcomes(outcomes: Sequence[Outcome]) -> None:
     """Log each scan's warnings and errors once."""
     for name, warning in dict.fromkeys((each.job.source.name, text) for each in outcomes for text in each.warnings):
-        logger.warning("%s", warning if name in warning else f"{name}: {warning}")
+        level = logging.INFO if is_note(warning) else logging.WARNING
+        logger.log(level, "%s", warning if name in warning else f"{name}: {warning}")
     for error in dict.fromkeys(str(each.error) for each in outcomes if each.error):
         logger.error("%s", error)
