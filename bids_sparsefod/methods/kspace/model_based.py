@@ -171,7 +171,7 @@ def fit_slices(
 
     outcomes = compute.map_chunks(fit_slice, kspace.shape[2], chunk=1, label="slices")
     counts, converged, rough = zip(*outcomes, strict=True)
-    warnings = kspace.warnings + kspace.sampling.warnings + _rough_phase_warning(rough)
+    warnings = kspace.warnings + kspace.sampling.warnings(kspace.n_coils) + _rough_phase_warning(rough)
     estimates = _describe(problem) | {"Lambda": penalty.weight * signal, "Iterations": list(counts)}
     fit = TensorFit(tensors, s0, weighted_mean, kspace.affine, np.array(converged), estimates, warnings)
     if kspace.table_warnings is None or (scan := modelled_scan(fit, problem.bval)) is None:

@@ -16,7 +16,7 @@ MIN_CALIBRATION_LINES = 7
 _ADVISED_CENTRE_LINES = 7
 _ADVISED_CALIBRATION_LINES = 11
 _AMPLE_CALIBRATION_LINES = 23
-_COILS_PER_FOLD = 2  # With fewer, an image that has its centre gains little from unfolding.
+_COILS_PER_FOLD = 2  # With fewer, unfolding is unreliable.
 _WIDEST_STEP = 8  # lines: no array of coils unfolds more along one axis
 
 
@@ -97,9 +97,8 @@ class Sampling:
         """The net reduction factor R of the diffusion-weighted images' phase encoding."""
         return float(1 / np.mean(self.lines[:, self.acquisition.weighted] > 0))
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        """What may spoil the result without ruling it out."""
+    def warnings(self, n_coils: int) -> tuple[str, ...]:
+        """Return what may spoil the result without ruling it out."""
         warnings = []
         narrowest = centre_width(self.lines[~self._lacks_centre]).min(initial=_ADVISED_CENTRE_LINES)
         if narrowest < _ADVISED_CENTRE_LINES and not self.lines.all():
@@ -111,6 +110,12 @@ class Sampling:
         )
         if fewest < _ADVISED_CALIBRATION_LINES:
             warnings.append(f"The coils are calibrated on only {fewest} central lines, so some folding may remain.")
+        step = line_step(self.lines[self._lacks_centre]).max(initial=0)
+        if n_coils < _COILS_PER_FOLD * step:
+            warnings.append(
+                f"{n_coils} coils are few for unfolding one line in {step}, so folded edges and amplified noise may "
+                "remain. Look at the S0 image."
+            )
         return tuple(warnings)
 
     def check(self, n_coils: int) -> None:

@@ -85,6 +85,11 @@ def test_reversed_readouts_without_timings_lose_their_ghost_and_give_a_warning(p
     assert "no timings" in warning
 
 
+def test_barely_enough_coils_give_a_warning(path):
+    fit = fit_kspace(read_kspace(Protocol(step=2, reference="separate", coils=2).write(path)), kspace_iterations=1)
+    assert "2 coils are few" in fit.warnings[0]
+
+
 def test_ramps_without_oversampling_give_a_warning(path):
     (warning,) = read_kspace(Protocol(epi=True).write(path)).warnings
     assert "of the 24 pixels" in warning
