@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sparsefod.errors import SparseFODError, UsageError
+from bids_sparsefod.evaluation.left_out import score_left_out
 from bids_sparsefod.evaluation.metrics import NMSE, Summary, score_peaks, signal_nmse
 from bids_sparsefod.evaluation.schemes import subsample_volumes
 from bids_sparsefod.methods.reconstruction import Reconstruction, check_fits_images
@@ -13,7 +14,10 @@ from bids_sparsefod.methods.table import find_method
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.gradient_table import check_table
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.neighbours import spread_rows
 from bids_sparsefod.model.signal.resampling import check_shells
+
+_MOST_VOXELS = 100_000  # for the left-out scores, which more would not change
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,4 +57,13 @@ def score_refit(refit: Reconstruction, split: SplitScan, full_peaks: np.ndarray)
     predicted = refit.predict(split.left_out)
     predicted *= split.short.s0[:, None]
     nmse = NMSE.mean(signal_nmse(predicted, split.left_out_signal))
-    return {"directions": split.count, "volumes": len(split.short.acquisition), **scores, "nmse": nmse}
+    left_out = _score_highest_shell(refit, split)
+    return {"directions": split.count, "volumes": len(split.short.acquisition), **scores, "nmse": nmse, **left_out}
+
+
+def _score_highest_shell(refit: Reconstruction, split: SplitScan) -> Summary:
+    """Score the FOD against what was left out of the highest shell that lost any, where crossings show best."""
+    shell = (split.left_out.shells or [np.empty(0, int)])[-1]
+    rows = spread_rows(split.short, _MOST_VOXELS)
+    signal, directions = split.left_out_signal[np.ix_(rows, shell)], split.left_out.directions[shell]
+    return score_left_out(refit.harmonics[rows], split.short.s0[rows], signal, directions)

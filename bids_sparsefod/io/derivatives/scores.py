@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.evaluation.left_out import LEFT_OUT_METRICS
 from bids_sparsefod.evaluation.metrics import NMSE, PEAK_METRICS, Metric, Summary, score_peaks, signal_nmse
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION, describe_image
@@ -22,7 +23,7 @@ from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.model.scan.space import Space
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
-_METRICS = PEAK_METRICS | {"nmse": NMSE}
+_METRICS = PEAK_METRICS | {"nmse": NMSE} | LEFT_OUT_METRICS
 _COUNT_COLUMNS = {
     "method": "The reconstruction method",
     "directions": "Directions kept in each shell",

@@ -10,8 +10,15 @@ from bids_sparsefod.reports.draw.charts import Chart, as_image, round_ticks
 from bids_sparsefod.reports.draw.colours import SERIES
 from bids_sparsefod.reports.draw.figure import Figure, Panel
 
-_CURVES = {"success": "success (%)", "nearest": "nearest angle (°)", "nmse": "NMSE in directions left out"}
-_COLUMNS = ("directions", "success", "exact", "matched", "nearest", "false_positives", "false_negatives", "nmse")
+_CURVES = {
+    "crossing": "left-out crossings explained (%)",
+    "shape": "left-out shape explained (%)",
+    "success": "success (%)",
+    "nearest": "nearest angle (°)",
+    "nmse": "NMSE in directions left out",
+}
+_PEAK_COLUMNS = ("success", "exact", "matched", "nearest", "false_positives", "false_negatives")
+_COLUMNS = ("directions", "crossing", "shape", "nmse", *_PEAK_COLUMNS)
 
 
 def reference_figure(scores: Mapping[str, str]) -> Figure:
@@ -35,13 +42,17 @@ def undersampling_figure(rows: Sequence[Mapping[str, str]]) -> Figure:
             chart.line(counts, values, SERIES[0])
             chart.dots(counts, values, SERIES[0])
             panels.append(Panel(as_image(chart.svg())))
-    table = [[name.replace("_", " ") for name in _COLUMNS], *([row[name] for name in _COLUMNS] for row in rows)]
+    table = [
+        [name.replace("_", " ") for name in _COLUMNS],
+        *([row.get(name, MISSING) for name in _COLUMNS] for row in rows),
+    ]
     caption = (
-        "Refits on fewer directions, scored against the fit of the whole scan, which shares their noise and is not the "
-        "truth. A protocol can be cut to where the curves level off."
+        "Refits on fewer directions. Crossing, shape and NMSE compare each with measurements that it was not given; "
+        "noise keeps them from being perfect. The rest compare it with the fit of the whole scan, which shares its "
+        "noise and is not the truth. A protocol can be cut to where the crossing curve levels off."
     )
     return Figure("Undersampling", caption, panels, table=table)
 
 
 def _column(rows: Sequence[Mapping[str, str]], name: str) -> np.ndarray:
-    return np.array([np.nan if row[name] == MISSING else float(row[name]) for row in rows])
+    return np.array([np.nan if row.get(name, MISSING) == MISSING else float(row[name]) for row in rows])
