@@ -8,7 +8,7 @@ The peers get what we do not: the peak threshold that scores best, and on phanto
 import argparse
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +20,9 @@ from bids_sparsefod.evaluation.phantom import WHITE_S0, Phantom, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.files.nifti_reader import load_peaks
+from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 from bids_sparsefod.methods.sparsefod.priors import Priors
-from bids_sparsefod.methods.sparsefod.stages import Recipe, fit_with
+from bids_sparsefod.methods.sparsefod.stages import choose_recipe, fit_sparse
 from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
@@ -46,16 +47,13 @@ PHANTOMS = (  # geometry, directions, b, SNR
     ("mixed", 60, 3000, 20),
     ("mixed", (20, 40), (1000, 2500), 20),
 )
-WITHOUT = {
-    "Nothing left out": Recipe(),
-    "Pooling": Recipe(pooling_tolerance=None),
-    "Reweighting of the first guess": Recipe(reweightings=0),
-    "Everything after the first guess": Recipe(sweeps=0),
-    "Rival sets of fibres": Recipe(rivals=False),
-    "The prior from next door": Recipe(priors=Priors(half_support=1e6, lone_cost=0.0)),
-    "Its linear fit (a plain mean instead)": Recipe(priors=Priors(slope_ridge=1e3)),
-    "The fan": Recipe(priors=Priors(fanning=0.0)),
-    "Each voxel's own kernel": Recipe(priors=Priors(blunting=1e-3, sharpening=1e-3, diffusivity=1e-3)),
+WITHOUT = {  # changes to the recipe of the first stage
+    "Nothing left out": {},
+    "The second stage": None,
+    "Pooling": {"pooling_tolerance": None},
+    "Refinement and selection": {"sweeps": 0},
+    "The prior from next door": {"priors": Priors(half_support=1e6, lone_cost=0.0)},
+    "The fan": {"priors": Priors(fanning=0.0)},
 }
 
 
@@ -92,10 +90,12 @@ def phantom_cases() -> Iterator[Case]:
         yield Case(name, scan, phantom.peaks, phantom.response, phantom=phantom)
 
 
-def our_peaks(case: Case, recipe: Recipe) -> Peaks:
+def our_peaks(case: Case, changes: dict | None) -> Peaks:
     calibration = calibrate(case.scan, compute=COMPUTE)
     dictionary = build_dictionary(case.scan.acquisition, calibration.response)
-    return find_peaks(fit_with(recipe, case.scan, calibration, dictionary, COMPUTE))
+    recipe = replace(choose_recipe(case.scan.acquisition), **changes or {})
+    sparse = fit_sparse(case.scan, calibration, dictionary, COMPUTE, recipe)
+    return find_peaks(sparse if changes is None else average_fibres(case.scan, calibration, sparse, COMPUTE))
 
 
 def best_summary(candidates: list[np.ndarray], case: Case) -> dict:
@@ -136,7 +136,7 @@ def three_scores(summary: dict) -> str:
 
 def public(data: Path) -> None:
     def row(case: Case) -> list[str]:
-        peaks = our_peaks(case, Recipe())
+        peaks = our_peaks(case, {})
         ours = score_peaks(peaks.vectors, case.truth, relative=case.relative).summary()
         rumba = rumba_peaks(case.scan, case.response or calibrate(case.scan).response, case.truth.any(axis=(1, 2)))
         cone = "" if case.relative else f"{cone_coverage(peaks, case.truth):.0f}"
@@ -148,7 +148,7 @@ def public(data: Path) -> None:
 
 def phantoms(_: Path) -> None:
     def row(case: Case) -> list[str]:
-        peaks = our_peaks(case, Recipe())
+        peaks = our_peaks(case, {})
         ours, csd = score_phantom(peaks.vectors, case.phantom), best_csd(case)
         ratios = [(100 - ours["success"]) / (100 - csd["success"]), ours["nearest"] / csd["nearest"]]
         kept = "" if ours.get("thin_kept") is None else f"{ours['thin_kept']:.0f}"
@@ -166,7 +166,7 @@ def thin(_: Path) -> None:
             phantom = make_phantom("thin", (24, 24, 6), seed=seed)
             scan = simulate_scan(phantom, even_scheme(15, b, seed=seed), snr=20, seed=seed)
             rows = phantom.thin.any(axis=1)
-            found = our_peaks(Case("thin", scan, phantom.peaks), Recipe()).vectors[rows]
+            found = our_peaks(Case("thin", scan, phantom.peaks), {}).vectors[rows]
             kept.extend(degrees_between(phantom.thin[rows, None], found).min(axis=2)[:, 0] < 20)
             others = np.sort(degrees_between(phantom.thin[rows, None], phantom.peaks[rows])[:, 0])[:, 1:]
             rivals.extend(others.min(axis=1, initial=90))
@@ -181,11 +181,11 @@ def ingredients(data: Path) -> None:
     cases = [case for case in public_cases(data) if case.name.endswith(("snr30", "06snr10", "slices n15"))]
     cases += [case for case in phantom_cases() if case.name.startswith(("mixed, 15", "mixed, 60"))]
 
-    def cell(case: Case, recipe: Recipe) -> str:
-        summary = score_peaks(our_peaks(case, recipe).vectors, case.truth, relative=case.relative).summary()
+    def cell(case: Case, changes: dict | None) -> str:
+        summary = score_peaks(our_peaks(case, changes).vectors, case.truth, relative=case.relative).summary()
         return f"{summary['success']:.1f} / {summary['nearest']:.1f}"
 
-    rows = ([name, *(cell(case, recipe) for case in cases)] for name, recipe in WITHOUT.items())
+    rows = ([name, *(cell(case, changes) for case in cases)] for name, changes in WITHOUT.items())
     print_table("Ingredients: success % / nearest", ["Left out", *(case.name for case in cases)], rows)
 
 

@@ -1,10 +1,11 @@
 """Time the fibre methods and the whole command beside MRtrix3, and see how they scale. Needs an idle Linux machine.
 
-python benchmarks/speed.py DATA [brain] [scaling] [large]
+python benchmarks/speed.py DATA [command] [fine] [methods] [scaling] [large]
 """
 
 import argparse
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -56,7 +57,7 @@ def run_command(program: str, *arguments: object, **environment: str) -> tuple[f
     return time.perf_counter() - start, int(result.stderr.split()[-1]) * 1024 / 1e9
 
 
-def brain(data: Path, folder: Path) -> None:
+def methods(data: Path, folder: Path) -> None:
     scan = read_scan(data / "brains/sub-prisma/dwi/sub-prisma_dwi.nii.gz")
     mrtrix = MRtrix(scan, folder, THREADS)
     mrtrix.give_response(calibrate(scan).response, float(statistics.median(scan.s0)))
@@ -79,14 +80,40 @@ def brain(data: Path, folder: Path) -> None:
     rows = [[name, f"{value:.2f}", f"{value / csd:.3f}"] for name, value in times.items()]
     print_table(f"sub-prisma, {len(scan):,} voxels, {THREADS} threads", ["Step", "Seconds", "Over `dwi2fod`"], rows)
 
-    app = ("bids-sparsefod", data / "brains", folder / "out", "participant", "--participant-label", "prisma")
-    app += ("--nprocs", THREADS, "--force")
-    first = run_command(*app, NUMBA_CACHE_DIR=str(folder / "empty-cache"))
-    run_command(*app)
-    runs = {"Default command": sorted(run_command(*app) for _ in range(REPEATS))[REPEATS // 2], "First run ever": first}
-    runs["`--help`"] = run_command("bids-sparsefod", "--help")
-    rows = [[name, f"{wall:.2f}", f"{wall / both:.3f}", f"{memory:.2f}"] for name, (wall, memory) in runs.items()]
-    print_table("Whole commands", ["Command", "Seconds", "Over `dwi2fod` and `sh2peaks`", "Peak GB"], rows)
+
+def beside_csd(dwi: Path, folder: Path, repeats: int) -> tuple[object, ...]:
+    """Time the whole default command and ``dwi2fod`` in turn. Return the command."""
+    scan, stem = read_scan(dwi), str(dwi).partition(".nii")[0]
+    mrtrix = MRtrix(scan, folder, THREADS)
+    mrtrix.give_response(calibrate(scan).response, float(statistics.median(scan.s0)))
+    app = ("sparsefod", "fit", dwi, f"{stem}.bval", f"{stem}.bvec", folder / "out", "--nprocs", THREADS, "--force")
+    runs = [(seconds(mrtrix.deconvolve), *run_command(*app)) for _ in range(repeats)]
+    csd, wall, memory = map(statistics.median, zip(*runs, strict=True))
+    row = [f"{len(scan):,}", f"{csd:.1f}", f"{wall:.1f}", f"{wall / csd:.2f}", f"{memory:.2f}"]
+    print_table(dwi.name, ["Voxels", "`dwi2fod`, s", "Whole command, s", "Ratio", "Peak GB"], [row])
+    return app
+
+
+def command(data: Path, folder: Path) -> None:
+    from nipype.utils.filemanip import loadpkl
+
+    app = beside_csd(data / "brains/sub-prisma/dwi/sub-prisma_dwi.nii.gz", folder, REPEATS)
+    wall = run_command(*app, "--work-dir", folder / "work")[0]
+    steps = {path.parent.name: loadpkl(path).runtime.duration for path in (folder / "work").rglob("result_*.pklz")}
+    steps["Imports, checks and Nipype"] = wall - sum(steps.values())
+    rows = [[name, f"{100 * steps[name] / wall:.0f}"] for name in sorted(steps, key=steps.get, reverse=True)]
+    print_table("Stages", ["Step", "% of the command"], rows)
+    first = run_command(*app, NUMBA_CACHE_DIR=str(folder / "empty-cache"))[0]
+    print_table("The first run", ["Seconds spent compiling"], [[f"{first - wall:.0f}"]])
+
+
+def fine(data: Path, folder: Path) -> None:
+    stem = data / "brains/sub-prisma/dwi/sub-prisma_dwi"
+    regrid = ["mrgrid", f"{stem}.nii.gz", "regrid", "-voxel", "1.25", folder / "fine.nii.gz", "-quiet"]
+    subprocess.run(regrid, check=True)
+    for extension in ("bval", "bvec"):
+        shutil.copyfile(f"{stem}.{extension}", folder / f"fine.{extension}")
+    beside_csd(folder / "fine.nii.gz", folder, 1)
 
 
 def scaling(data: Path, _: Path) -> None:
@@ -111,7 +138,7 @@ def large(_: Path, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (brain, scaling, large)}
+    parts = {part.__name__: part for part in (command, fine, methods, scaling, large)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

@@ -7,6 +7,7 @@ from nipype.interfaces.base import File, TraitedSpec
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
 from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
 from bids_sparsefod.io.files import store
+from bids_sparsefod.methods.acquired_grid import AcquiredGrid
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import Dictionary, build_dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
@@ -19,6 +20,10 @@ from bids_sparsefod.model.scan.masked import MaskedScan
 class _CalibratedScanInputSpec(StepInputSpec):
     scan_file = File(exists=True, mandatory=True, desc="the masked scan, from LoadScan")
     calibration_file = File(exists=True, mandatory=True, desc="the noise level and response, from Calibrate")
+
+
+def _load_calibrated(inputs: _CalibratedScanInputSpec) -> tuple[MaskedScan, Calibration]:
+    return store.load(inputs.scan_file, MaskedScan), store.load(inputs.calibration_file, Calibration)
 
 
 class _FitFileInputSpec(StepInputSpec):
@@ -55,11 +60,43 @@ class FitFibres(Step):
 
     def _run_step(self) -> dict[str, Any]:
         method, settings = self.chosen_method("fibres")
-        scan = store.load(self.inputs.scan_file, MaskedScan)
-        calibration = store.load(self.inputs.calibration_file, Calibration)
+        scan, calibration = _load_calibrated(self.inputs)
         dictionary = store.load(self.inputs.dictionary_file, Dictionary)
         self.say(f"fitting {len(scan):,} voxels with {method.name}")
         return {"fit_file": self.store(method.fit(scan, calibration, dictionary, settings, self.compute), "fit")}
+
+
+class FitSparseFibres(Step):
+    """The first stage of the default method. Its fit is on the acquired grid, and only for :class:`AverageFibres`."""
+
+    input_spec, output_spec = _FitFibresInputSpec, _FitFibresOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.methods.sparsefod.stages import fit_sparse
+
+        grid, dictionary = (
+            AcquiredGrid(*_load_calibrated(self.inputs)),
+            store.load(self.inputs.dictionary_file, Dictionary),
+        )
+        self.say(f"fitting {len(grid.scan):,} voxels with {self.inputs.method}")
+        return {"fit_file": self.store(fit_sparse(grid.scan, grid.calibration, dictionary, self.compute), "fit")}
+
+
+class _AverageFibresInputSpec(_CalibratedScanInputSpec):
+    sparse_file = File(exists=True, mandatory=True, desc="the fit from FitSparseFibres")
+
+
+class AverageFibres(Step):
+    """The second stage of the default method: the FOD as a posterior mean, with its peaks and tissue fractions."""
+
+    input_spec, output_spec = _AverageFibresInputSpec, _FitFibresOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
+
+        grid, sparse = AcquiredGrid(*_load_calibrated(self.inputs)), store.load(self.inputs.sparse_file, FibreFit)
+        fit = grid.bring_back(average_fibres(grid.scan, grid.calibration, sparse, self.compute), self.compute)
+        return {"fit_file": self.store(fit, "fit")}
 
 
 class _FindPeaksOutputSpec(TraitedSpec):

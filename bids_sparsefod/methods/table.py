@@ -11,7 +11,7 @@ _RIDGELETS, _KSPACE = ("spherical_ridgelets",), ("kspace_joint_sparsity",)
 
 # fmt: off
 METHODS = {method.name: method for method in (
-    Method(DEFAULT_METHOD, "fibres", "self-calibrating structured sparsity with off-grid fibres",
+    Method(DEFAULT_METHOD, "fibres", "self-calibrating structured sparsity with a posterior-mean FOD",
            NoSettings, _STRUCTURED),
     Method("l2l0ss", "fibres", "reweighted l1 with angular and spatial neighbourhoods",
            fibre_settings.L2L0SSSettings, _STRUCTURED),

@@ -1,7 +1,9 @@
 """Fibre orientation distributions (FODs) as real, even spherical harmonics in MRtrix3's basis."""
 
 import numpy as np
+from numpy.polynomial import legendre
 
+from bids_sparsefod.model.calibration.response import WhiteMatter
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.spikes import sum_by_voxel, total_weight
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
@@ -50,15 +52,28 @@ def _recurrence(level: int, order: int) -> float:
     return np.sqrt((level**2 - order**2) / abs(4 * level**2 - 1))
 
 
+def degree_gains(bundle: WhiteMatter, bvals: np.ndarray) -> np.ndarray:
+    """Return the (n_volumes, 5) factors by which the bundle's signal scales an FOD's degrees 0, 2, ... 8."""
+    cosines, weights = legendre.leggauss(32)
+    return (bundle.attenuation(bvals[:, None], cosines) * weights / 2) @ legendre.legvander(cosines, FOD_DEGREE)[:, ::2]
+
+
+def lobe_taper() -> np.ndarray:
+    """Return the (45,) factors that give an FOD's lobes the width at which they are written."""
+    degrees = sh_degrees(FOD_DEGREE)
+    return np.exp(-_BLUR * degrees * (degrees + 1))
+
+
 def fod_harmonics(fit: FibreFit, compute: Compute = SERIAL) -> np.ndarray:
     """Return (n_voxels, 45) float32 coefficients, in world axes.
 
     Each FOD integrates to its voxel's fibre fraction: MRtrix3's scale, for which its tracking thresholds are set.
     """
-    degrees = sh_degrees(FOD_DEGREE)
-    taper = np.exp(-_BLUR * degrees * (degrees + 1))
+    taper = lobe_taper()
+    if fit.harmonics is not None:
+        return fit.harmonics * taper.astype(np.float32)
     total = total_weight(fit)
-    coefficients = np.empty((len(fit), len(degrees)), np.float32)
+    coefficients = np.empty((len(fit), len(taper)), np.float32)
 
     def expand(start: int, stop: int) -> None:
         offsets = fit.offsets[start : stop + 1]

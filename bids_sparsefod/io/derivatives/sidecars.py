@@ -1,15 +1,16 @@
 """The keys of our JSON sidecars, after BEP016 where it has one."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from bids_sparsefod import __version__
 from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.dwi.responses import describe_white_matter
 from bids_sparsefod.methods.base import Method
-from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.notes import note_if_few
 from bids_sparsefod.model.scan.acquisition import Acquisition
 
@@ -56,7 +57,7 @@ def describe_scan(notes: InputNotes, calibration: Calibration | None, n_voxels: 
     if calibration is None:
         return keys | {"Warnings": list(notes.warnings)}
     keys["Calibration"] = {
-        "Response": _camel_case(asdict(calibration.response)),
+        "Response": _describe_response(calibration.response),
         "ResponseVoxels": calibration.n_voxels,
         "NoiseSigma": calibration.sigma,
         "SNR": calibration.snr,
@@ -87,6 +88,11 @@ def describe_image(values: np.ndarray, mask: np.ndarray, sources: Sequence[str],
     keys |= {"OrientationEncoding": SCALAR_ENCODING} if values.ndim > 1 and "_dwimap." in name else {}
     keys |= {"SpatialReference": sources[0]} if sources else {}
     return keys | ({"Resolution": "That of the source"} if "_res-" in name else {})
+
+
+def _describe_response(response: Response) -> dict[str, Any]:
+    keys = _camel_case(asdict(replace(response, white_matter=None)))
+    return keys | {"WhiteMatter": response.white_matter and describe_white_matter(response.white_matter)}
 
 
 def _camel_case(values: dict[str, Any]) -> dict[str, Any]:

@@ -4,12 +4,12 @@ import logging
 import os
 from difflib import SequenceMatcher
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.text import read_json, read_text
-from bids_sparsefod.model.calibration.response import FREE_WATER, Response
+from bids_sparsefod.model.calibration.response import FREE_WATER, Response, WhiteMatter
 
 logger = logging.getLogger(__name__)
 
@@ -20,6 +20,13 @@ _KEYS = {
     "radial": "RadialDiffusivity",
     "grey": "GreyMatterDiffusivity",
     "free": "FreeWaterDiffusivity",
+}
+WHITE_MATTER_KEYS = {
+    "stick_fraction": "StickFraction",
+    "stick_axial": "StickAxial",
+    "zeppelin_axial": "ZeppelinAxial",
+    "zeppelin_radial": "ZeppelinRadial",
+    "floor": "Floor",
 }
 # What the participant and the group level write beside the diffusivities.
 _PROVENANCE_KEYS = ("SoftwareVersion", "Sources", "Input", "Calibration", "Warnings", "Pooling", "Subjects", "Scans")
@@ -56,7 +63,8 @@ def read_response(path: Path | str) -> Response:
     axial, radial = (_diffusivity(path, content, name) for name in ("axial", "radial"))
     try:
         grey = _diffusivity(path, content, "grey", Response.of_fibre(axial, radial).grey)
-        return _in_known_units(Response(axial, radial, grey, _diffusivity(path, content, "free", FREE_WATER)))
+        free = _diffusivity(path, content, "free", FREE_WATER)
+        return _in_known_units(Response(axial, radial, grey, free, _white_matter(content.get("WhiteMatter"))))
     except UsageError as error:
         raise BadDataError(f"{path}: {error}") from error
 
@@ -64,12 +72,32 @@ def read_response(path: Path | str) -> Response:
 def write_response(response: Response, path: Path | str, **extra: Any) -> Path:
     """Write a file for ``--response``, with any further keys that say where it came from."""
     values = {key: getattr(response, name) for name, key in _KEYS.items()}
+    if response.white_matter:
+        values["WhiteMatter"] = describe_white_matter(response.white_matter)
     return write_json({"FormatVersion": FORMAT_VERSION, "Units": _UNITS, **values, **extra}, path)
+
+
+def describe_white_matter(white_matter: WhiteMatter) -> dict[str, float]:
+    """Return the ``WhiteMatter`` object of response files and sidecars."""
+    return {key: getattr(white_matter, name) for name, key in WHITE_MATTER_KEYS.items()}
+
+
+def _white_matter(content: Any) -> WhiteMatter | None:
+    if content is None:
+        return None
+    keys = WHITE_MATTER_KEYS.values()
+    if not (isinstance(content, dict) and content.keys() == set(keys) and all(map(_is_number, content.values()))):
+        raise UsageError(f'"WhiteMatter" needs a number for each of {", ".join(keys)}. Correct it, or remove it.')
+    return WhiteMatter(**{name: float(content[key]) for name, key in WHITE_MATTER_KEYS.items()})
+
+
+def _is_number(value: Any) -> TypeGuard[float]:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _check_keys(path: Path | str, content: dict[str, Any]) -> None:
     """Name each key that is not ours. A misspelt one is refused, since its default would be used in its place."""
-    known = {key.lower(): key for key in ("FormatVersion", "Units", *_KEYS.values())}
+    known = {key.lower(): key for key in ("FormatVersion", "Units", "WhiteMatter", *_KEYS.values())}
     for key in sorted(content.keys() - {*known.values(), *_PROVENANCE_KEYS}):
         likeness, nearest = max((SequenceMatcher(None, key.lower(), low).ratio(), own) for low, own in known.items())
         message = f'{path} has the unknown key "{key}". The nearest known one is "{nearest}".'
@@ -80,12 +108,12 @@ def _check_keys(path: Path | str, content: dict[str, Any]) -> None:
 
 def _diffusivity(path: Path | str, content: dict[str, Any], name: str, default: float | None = None) -> float:
     value = content.get(_KEYS[name], default)
-    if isinstance(value, bool) or not isinstance(value, int | float):
+    if not _is_number(value):
         raise BadDataError(f'{path} has no number for "{_KEYS[name]}". Give it in {_UNITS}, without quotes.')
     return float(value)
 
 
 def _in_known_units(response: Response) -> Response:
-    if response.axial < _SMALLEST_AXIAL:
-        raise UsageError(f"The axial diffusivity {response.axial:g} is too small. Give it in {_UNITS}, such as 1.7e-3.")
+    if (axial := min(response.axial, response.bundle.stick_axial)) < _SMALLEST_AXIAL:
+        raise UsageError(f"The axial diffusivity {axial:g} is too small. Give it in {_UNITS}, such as 1.7e-3.")
     return response

@@ -1,4 +1,4 @@
-"""The default method: pooled signals, a structured sparse start, then fibres chosen and refined off the grid."""
+"""The default method: sharp fibres by structured sparsity, then the FOD as the mean of all that the data allow."""
 
 from bids_sparsefod.methods.sparsefod.stages import fit
 

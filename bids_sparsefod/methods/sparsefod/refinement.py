@@ -62,7 +62,7 @@ def refine(entry: int, tissue: float, problem: Problem, work: Workspace) -> None
             determinant = invert(normal, size)
             gain = bounded_step(normal, size, -voxel.grey / tissue, -voxel.free / tissue, work.step)
             length = _step_length(voxel, work.step)
-            _keep_variances(voxel, tissue, normal)
+            _keep_significance(voxel, tissue, normal)
             work.models[PREVIOUS] = voxel
         else:
             work.models[entry] = work.models[PREVIOUS]
@@ -141,11 +141,10 @@ def _step_length(voxel: Voxel, step: np.ndarray) -> float:
 
 
 @lean_kernel
-def _keep_variances(voxel: Voxel, tissue: float, covariance: np.ndarray) -> None:
+def _keep_significance(voxel: Voxel, tissue: float, covariance: np.ndarray) -> None:
     for k in range(voxel.count):
         i = FIRST_FIBRE + 3 * k
         voxel.significance[k] = (voxel.weights[k] / tissue) ** 2 / covariance[i, i]
-        voxel.angular_variance[k] = covariance[i + 1, i + 1] + covariance[i + 2, i + 2]
 
 
 @lean_kernel

@@ -1,4 +1,4 @@
-"""The default method from a scan to its fibres."""
+"""The default method's two stages: a few sharp fibres in each voxel, then the mean FOD that they lead to."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,47 +9,58 @@ from bids_sparsefod.methods.acquired_grid import on_acquired_grid
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.sparsefod.continuity import build_stencil
 from bids_sparsefod.methods.sparsefod.first_guess import first_guess
+from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.refinement import Problem
 from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
-from bids_sparsefod.methods.sparsefod.uncertainty import cone_degrees
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
 from bids_sparsefod.model.calibration.pooling import TOLERANCE, Pooled, pool
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.calibration.rician import signal_from_mean
 from bids_sparsefod.model.fibres.dictionary import Dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.scan.neighbours import neighbourhood
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
+_FEW_DIRECTIONS = 10
 _LEAST_TISSUE = 0.3  # of the b=0 signal; in free water, a share of the little that is left would be mere noise
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The method's ingredients. They are not settings: the benchmark varies them to show what each contributes."""
+    """The sparse fit's ingredients. They are not settings: the benchmark varies them to show what each contributes."""
 
     pooling_tolerance: float | None = TOLERANCE
-    reweightings: int = 2
-    sweeps: int = 4
+    reweightings: int = 1
+    sweeps: int = 2
     rivals: bool = True
     priors: Priors = field(default_factory=Priors)
+
+
+THOROUGH = Recipe(reweightings=2, sweeps=4)
+
+
+def choose_recipe(acquisition: Acquisition) -> Recipe:
+    """With few directions a voxel relies on its neighbours, whose news takes more passes to spread."""
+    return THOROUGH if np.count_nonzero(acquisition.weighted) <= _FEW_DIRECTIONS else Recipe()
 
 
 @on_acquired_grid
 def fit(
     scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, settings: NoSettings, compute: Compute = SERIAL
 ) -> FibreFit:
-    """Return each voxel's distinct fibres, with their uncertainty."""
-    return fit_with(Recipe(), scan, calibration, dictionary, compute)
+    """Return each voxel's FOD and tissue fractions, and its distinct fibres with their uncertainty."""
+    return average_fibres(scan, calibration, fit_sparse(scan, calibration, dictionary, compute), compute)
 
 
-def fit_with(
-    recipe: Recipe, scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, compute: Compute
+def fit_sparse(
+    scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, compute: Compute, recipe: Recipe | None = None
 ) -> FibreFit:
-    """As :func:`fit`, with other ingredients."""
+    """Return each voxel's most likely set of sharp fibres."""
+    recipe = recipe or choose_recipe(scan.acquisition)
     noise = calibration.noise_levels(len(scan))
     pooled = pool(scan, noise, tolerance=recipe.pooling_tolerance, compute=compute)
     neighbours, steps = neighbourhood(scan)
@@ -71,7 +82,7 @@ def fit_with(
             partial(update, old, voxels), len(scan), label=f"Refining, sweep {done + 1} of {recipe.sweeps}"
         )
     estimates = {"Fanning": calibration.fanning, "MedianPooledVoxels": float(np.median(pooled.counts))}
-    return _to_fibre_fit(voxels, cone_degrees(voxels, pooled, neighbours, priors), noise / scan.s0, kernel, estimates)
+    return _to_fibre_fit(voxels, noise / scan.s0, kernel, estimates)
 
 
 def _describe(pooled: Pooled, dictionary: Dictionary, neighbours: np.ndarray, priors: Priors) -> Data:
@@ -88,9 +99,7 @@ def _describe(pooled: Pooled, dictionary: Dictionary, neighbours: np.ndarray, pr
     )
 
 
-def _to_fibre_fit(
-    voxels: np.ndarray, cones: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, estimates: dict[str, float]
-) -> FibreFit:
+def _to_fibre_fit(voxels: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, estimates: dict[str, float]) -> FibreFit:
     present = np.arange(MAX_FIBRES) < voxels["count"][:, None]
     anisotropy, mean = kernel.anisotropy * voxels["anisotropy"], kernel.mean * voxels["diffusivity"]
     diffusivities = [
@@ -105,7 +114,6 @@ def _to_fibre_fit(
         isotropic=(np.column_stack([voxels["grey"], voxels["free"]]) * to_fraction[:, None]).astype(np.float32),
         converged=voxels["converged"] > 0,
         resolved=True,
-        uncertainty=cones[present],
         diffusivities=np.column_stack(diffusivities).astype(np.float32),
         estimates=estimates,
     )

@@ -22,7 +22,6 @@ VOXEL = np.dtype(
         ("axes", np.float32, (MAX_FIBRES, 3)),
         ("weights", np.float32, MAX_FIBRES),
         ("significance", np.float32, MAX_FIBRES),  # squared weight over its variance; zero for an inadmissible fibre
-        ("angular_variance", np.float32, MAX_FIBRES),  # rad^2, summed over both directions
     ],
     align=True,
 )

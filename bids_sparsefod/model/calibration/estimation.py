@@ -12,6 +12,7 @@ from bids_sparsefod.model.calibration.plausibility import impossible_response
 from bids_sparsefod.model.calibration.pooling import pool
 from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.calibration.rician import rician_mean, signal_from_mean
+from bids_sparsefod.model.calibration.white_matter import fit_white_matter
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.resolution.detection import find_lattice
 from bids_sparsefod.model.resolution.lattice import Regridding
@@ -25,6 +26,7 @@ _SAMPLE = 12000  # voxels
 _POOLING_TOLERANCE = 4.0  # Wider than for a fit: a little blur matters less here than noise does.
 _DIM = 0.25  # of the median b=0; darker voxels are bone, air or artefact
 _BEST_SHARE, _MOST_SHARE = 0.01, 0.1
+_WHITE_MATTER_SHARE = 0.004  # about 300 voxels of a whole brain, mostly of the callosum
 _NEARLY_BEST = 0.6  # of the linearity of the best voxels
 _FEWEST_VOXELS = 20
 _DIFFUSIVITY_RANGE = (1e-6, 5e-3)  # mm^2/s
@@ -90,6 +92,10 @@ def _calibrate(
             warnings.append(_NO_SINGLE_FIBRES)
         fibre = Response.of_fibre(max(axial, _LEAST_ANISOTROPY * radial), radial)
         n_voxels, response = len(single), _with_grey(fibre, signal, tensors, acquisition)
+        if _NO_SINGLE_FIBRES not in warnings:
+            best = single[: max(int(_WHITE_MATTER_SHARE * len(rows)), _FEWEST_VOXELS)]
+            axes = principal_direction(tensors[best])
+            response = replace(response, white_matter=fit_white_matter(signal[best], axes, acquisition, response))
     warnings += impossible_response(response, given=not n_voxels)
     snr = float(np.median(signal[single, 0]))
     fanning = _ASSUMED_FAN if only_crossings else fanning

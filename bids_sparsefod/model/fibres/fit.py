@@ -29,6 +29,11 @@ class FibreFit:
         Half-angle in degrees of the cone that holds the true fibre with 90% probability. Resolved fits only.
     diffusivities : (n_voxels, 3) float32 array, optional
         Each voxel's own axial, radial and grey-matter-like diffusivity in mm^2/s, in place of the response's.
+    harmonics : (n_voxels, 45) float32 array, optional
+        A whole FOD in MRtrix3's basis, which integrates to the fibres' fraction of S0. The spikes are then only its
+        peaks: the fibres' signal is this, convolved with the response's ``bundle``.
+    corrections : (n_voxels, 2) float32 array, optional
+        With ``harmonics``: weights of the response's ``correction_signal``, which make each shell's mean right.
     estimates : dict
         JSON values with CamelCase keys for the sidecar: what the method chose or found.
     """
@@ -41,6 +46,8 @@ class FibreFit:
     resolved: bool = False
     uncertainty: np.ndarray | None = None
     diffusivities: np.ndarray | None = None
+    harmonics: np.ndarray | None = None
+    corrections: np.ndarray | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:

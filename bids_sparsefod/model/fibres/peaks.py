@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sparsefod.model.fibres.fit import FibreFit
-from bids_sparsefod.model.fibres.spikes import sum_by_voxel, total_weight
+from bids_sparsefod.model.fibres.spikes import fibre_weight, total_weight
 from bids_sparsefod.solvers.kernels.compiled import kernel
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -46,7 +46,7 @@ def find_peaks(fit: FibreFit, compute: Compute = SERIAL) -> Peaks:
     """Return a resolved fit's spikes as they are, or the weighted mean axes of the clusters of a fit on a grid."""
     total = total_weight(fit)
     shares = fit.weights / np.repeat(total, np.diff(fit.offsets))
-    fractions = np.column_stack([sum_by_voxel(shares, fit.offsets), fit.isotropic / total[:, None]]).astype(np.float32)
+    fractions = (np.column_stack([fibre_weight(fit), fit.isotropic]) / total[:, None]).astype(np.float32)
     if not fit.resolved:
         return Peaks(_cluster_peaks(fit, shares, compute), fractions)
     spikes = _longest_first(fit)

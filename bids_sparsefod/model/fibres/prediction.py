@@ -1,10 +1,13 @@
 """The signal that a fibre fit predicts, and how far that is from the scan."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.harmonics import FOD_DEGREE, degree_gains, sh_basis, sh_degrees
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
@@ -14,10 +17,10 @@ def predict_signal(
     fit: FibreFit, response: Response, acquisition: Acquisition, compute: Compute = SERIAL
 ) -> np.ndarray:
     """Return the (n_voxels, n_volumes) float32 noise-free S / S0 for any acquisition."""
-    signal = np.empty((len(fit), len(acquisition)), np.float32)
+    signal, predictor = np.empty((len(fit), len(acquisition)), np.float32), _predictor(fit, response, acquisition)
 
     def predict(start: int, stop: int) -> None:
-        signal[start:stop] = _predict_voxels(fit, response, acquisition, start, stop)
+        signal[start:stop] = predictor(start, stop)
 
     compute.map_chunks(predict, len(fit))
     return signal
@@ -26,18 +29,32 @@ def predict_signal(
 def fit_residual(fit: FibreFit, response: Response, scan: MaskedScan, compute: Compute = SERIAL) -> np.ndarray:
     """Return the (n_voxels,) float32 root mean square, over all volumes, of predicted less measured S / S0."""
     residual = np.empty(len(fit), np.float32)
-    s0 = scan.s0
+    s0, predictor = scan.s0, _predictor(fit, response, scan.acquisition)
 
     def compare(start: int, stop: int) -> None:
         measured = scan.signal[start:stop] / s0[start:stop, None].astype(np.float64)
-        error = _predict_voxels(fit, response, scan.acquisition, start, stop) - measured
+        error = predictor(start, stop) - measured
         residual[start:stop] = np.sqrt(np.mean(error**2, axis=1))
 
     compute.map_chunks(compare, len(fit))
     return residual
 
 
-def _predict_voxels(fit: FibreFit, response: Response, acquisition: Acquisition, start: int, stop: int) -> np.ndarray:
+def _predictor(fit: FibreFit, response: Response, acquisition: Acquisition) -> Callable[[int, int], np.ndarray]:
+    """Return a function from a run of voxels to their S / S0."""
+    if fit.harmonics is None or fit.corrections is None:
+        return lambda start, stop: np.add(*predict_spikes(fit, response, acquisition, start, stop))
+    gains = degree_gains(response.bundle, acquisition.bvals)[:, sh_degrees(FOD_DEGREE) // 2]
+    fibres = 4 * np.pi * gains * sh_basis(acquisition.directions, FOD_DEGREE)
+    atoms = np.hstack([fibres, response.isotropic_signal(acquisition), response.correction_signal(acquisition.bvals)])
+    atoms, weights = atoms.T.astype(np.float32), (fit.harmonics, fit.isotropic, fit.corrections)
+    return lambda start, stop: np.maximum(np.hstack([part[start:stop] for part in weights]) @ atoms, 0)
+
+
+def predict_spikes(
+    fit: FibreFit, response: Response, acquisition: Acquisition, start: int, stop: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (stop - start, n_volumes) S / S0 of some voxels' spikes, and that of their isotropic tissue."""
     offsets = fit.offsets[start : stop + 1]
     spikes = slice(offsets[0], offsets[-1])
     grey, free = response.isotropic_signal(acquisition).T
@@ -57,4 +74,4 @@ def _predict_voxels(fit: FibreFit, response: Response, acquisition: Acquisition,
     weights = csr_array(
         (fit.weights[spikes], np.arange(len(fibres)), offsets - offsets[0]), (stop - start, len(fibres))
     )
-    return weights @ fibres + fit.isotropic[start:stop, :1] * grey + fit.isotropic[start:stop, 1:] * free
+    return weights @ fibres, fit.isotropic[start:stop, :1] * grey + fit.isotropic[start:stop, 1:] * free

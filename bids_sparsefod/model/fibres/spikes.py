@@ -13,7 +13,14 @@ def sum_by_voxel(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     return sums
 
 
+def fibre_weight(fit: FibreFit) -> np.ndarray:
+    """Return the (n_voxels,) fraction of S0 that all of a voxel's fibres have."""
+    if fit.harmonics is None:
+        return sum_by_voxel(fit.weights, fit.offsets)
+    return fit.harmonics[:, 0] * np.float32(np.sqrt(4 * np.pi))
+
+
 def total_weight(fit: FibreFit) -> np.ndarray:
     """Return the (n_voxels,) divisor that turns a fit's weights into volume fractions; one where the fit is empty."""
-    total = sum_by_voxel(fit.weights, fit.offsets) + fit.isotropic.sum(axis=1)
+    total = fibre_weight(fit) + fit.isotropic.sum(axis=1)
     return np.where(total > 0, total, 1)

@@ -1,5 +1,7 @@
 """Figures of what a method was given: the gradient scheme, the mask, the response and the sampling of k-space."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bids_sparsefod.model.calibration.response import Calibration
@@ -92,24 +94,23 @@ def response_figure(scan: MaskedScan, calibration: Calibration, rows: np.ndarray
     angles = np.degrees(np.arccos(np.minimum(np.abs(axes @ acquisition.directions.T), 1)))
     shells = _shown_shells(acquisition)
     curve = np.linspace(0, np.pi / 2, 31)
-    fibres = np.column_stack([np.sin(curve), np.zeros_like(curve), np.cos(curve)])
-    along_z = Acquisition(
-        np.array([acquisition.bvals[volumes].mean() for volumes, _, _ in shells]),
-        np.tile([0.0, 0.0, 1.0], (len(shells), 1)),
-    )
-    curves = response.fibre_signal(along_z, fibres)
+    bvals = np.array([[acquisition.bvals[volumes].mean()] for volumes, _, _ in shells])
+    curves = response.bundle.attenuation(bvals, np.cos(curve))
     top = max(curves.max(), np.percentile(signal[:, acquisition.weighted], 99.5))
     chart = Chart("angle between gradient and fibre", _ANGLE_TICKS, "S / S0", round_ticks([0, top]))
     for volumes, _, colour in shells:
         voxels = max(_MOST_POINTS // (len(shells) * len(volumes)), 1)
         chart.dots(angles[:voxels, volumes], signal[:voxels, volumes], colour, radius=1.8, opacity=0.3)
-    for values, (_, _, colour) in zip(curves, shells, strict=True):
+    tensors = replace(response, white_matter=None).bundle.attenuation(bvals, np.cos(curve))
+    for values, tensor, (_, _, colour) in zip(curves, tensors, shells, strict=True):
         chart.line(np.degrees(curve), values, colour)
+        chart.line(np.degrees(curve), tensor, colour, width=1, dashes="1 3")
     chart.line([0, 90], np.sqrt(np.pi / 2) / calibration.snr, charts.INK, width=1.5, dashes="5 4")
     origin = f"from {calibration.n_voxels:,} voxels" if calibration.n_voxels else "as given"
     caption = (
-        f"Lines: the response, {origin}. Dots: the most anisotropic voxels shown, which should lie on them or a "
-        f"little above. Dashes: the noise floor at an SNR of {calibration.snr:.1f}."
+        f"Lines: the response, {origin}. Dots: the most anisotropic voxels shown, which should lie round them. "
+        "Dotted: the blunter tensor of a typical bundle, which the dictionary methods use. "
+        f"Dashes: the noise floor at an SNR of {calibration.snr:.1f}."
     )
     legend = {name: colour for _, name, colour in shells}
     return Figure("Response and noise", caption, [Panel(as_image(chart.svg()))], "third", legend)

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.io.dwi.responses import WHITE_MATTER_KEYS
+from bids_sparsefod.model.calibration.response import Response, WhiteMatter
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
 from bids_sparsefod.reports.quality.verdict import Verdict, judge
@@ -133,11 +134,18 @@ def pool_responses(records: Sequence[Record]) -> PooledResponse | None:
     scans = {record.stem: record for record in estimated or calibrated}.values()
     if not scans:
         return None
-    by_subject = defaultdict(list)
+    tensors, bundles = defaultdict(list), defaultdict(list)
     for record in scans:
         response = record.sidecar["Calibration"]["Response"]
-        by_subject[record.subject].append([response[key] for key in ("Axial", "Radial", "Grey", "Free")])
-    pooled = np.median([np.median(responses, axis=0) for responses in by_subject.values()], axis=0)
+        tensors[record.subject].append([response[key] for key in ("Axial", "Radial", "Grey", "Free")])
+        if white_matter := response.get("WhiteMatter"):
+            bundles[record.subject].append([white_matter[key] for key in WHITE_MATTER_KEYS.values()])
+    axial, radial, grey, free = _median_of_medians(tensors)
+    pooled = Response(axial, radial, grey, free, WhiteMatter(*_median_of_medians(bundles)) if bundles else None)
     highest = [max(shell["BValue"] for shell in record.sidecar["Input"]["Shells"]) for record in scans]
     mixed = max(highest) > _SAME_WEIGHTING * min(highest)
-    return PooledResponse(Response(*pooled.tolist()), sorted(by_subject), len(scans), not estimated, mixed)
+    return PooledResponse(pooled, sorted(tensors), len(scans), not estimated, mixed)
+
+
+def _median_of_medians(by_subject: dict[str, list[list[float]]]) -> list[float]:
+    return np.median([np.median(rows, axis=0) for rows in by_subject.values()], axis=0).tolist()

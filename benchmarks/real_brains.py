@@ -1,0 +1,199 @@
+"""Judge the default method on real brains, beside CSD, by measurements that neither was given.
+
+    python benchmarks/real_brains.py DATA [scores] [subsets] [repeat] [tracking]
+
+CSD gets what we do not: a response from the left-out volumes.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, cached_property
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from accuracy import COMPUTE, degrees_between
+from common import print_table, read_scan
+from peers import MRtrix
+from scipy import ndimage
+from scipy.cluster.vq import kmeans2, vq
+
+from bids_sparsefod.evaluation.left_out import score_left_out
+from bids_sparsefod.evaluation.schemes import most_even_subset
+from bids_sparsefod.io.files.nifti_writer import save_masked
+from bids_sparsefod.methods.base import NoSettings
+from bids_sparsefod.methods.reconstruction import Reconstruction, reconstruct
+from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+
+SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
+PREPARATIONS = ("plain", "denoised", "blurred")
+BLUR_VOXELS = 0.5
+SEEDS, PARCELS = 40_000, 84
+
+
+class Brain:
+    """One subject of ``leftout``, on the voxels of its brain mask."""
+
+    def __init__(self, data: Path, label: str, folder: Path) -> None:
+        self.label, self.folder = label, folder
+        own, reference = (
+            data / f"leftout/{part}sub-{label}/dwi/sub-{label}" for part in ("", "derivatives/reference/")
+        )
+        stems = {"short": own, "double": own, "rest": reference}
+        mask = f"{reference}_desc-brain_mask.nii.gz"
+        self.scans = {name: read_scan(Path(f"{stem}_acq-{name}_dwi.nii.gz"), mask) for name, stem in stems.items()}
+        self.scored = nib.load(f"{reference}_desc-scored_mask.nii.gz").get_fdata() > 0
+        for scan in self.scans.values():
+            self.scored &= scan.mask
+
+    @cached_property
+    def response(self) -> str:
+        number = min(300, np.count_nonzero(self.scored) // 12)
+        choice = f"-mask mask.nii -number {number} -iter_voxels {5 * number} -max_iters 4"
+        mrtrix = MRtrix(within(self.scans["rest"], self.scored), self.folder, COMPUTE.threads)
+        mrtrix.run(f"dwi2response tournier dwi.nii fibre.txt -grad grad.b {choice}")
+        return (self.folder / "fibre.txt").read_text()
+
+    @cached_property
+    def reference(self) -> np.ndarray:
+        return self.csd(self.scans["rest"], "plain", self.scored)
+
+    def csd(self, scan: MaskedScan, preparation: str, where: np.ndarray) -> np.ndarray:
+        """Return the harmonics of the voxels ``where``."""
+        (self.folder / "fibre.txt").write_text(self.response)
+        mrtrix = MRtrix(blurred(scan) if preparation == "blurred" else scan, self.folder, COMPUTE.threads)
+        save_masked(np.ones(np.count_nonzero(where), "f4"), where, scan.affine, self.folder / "mask.nii")
+        if preparation == "denoised":
+            mrtrix.run("dwidenoise dwi.nii clean.nii -mask mask.nii" + " -extent 7,7,1" * (where.shape[2] < 5))
+            (self.folder / "clean.nii").replace(self.folder / "dwi.nii")
+        mrtrix.deconvolve()
+        mrtrix.run("mrconvert fod.nii ordered.nii -strides mask.nii")
+        return nib.load(self.folder / "ordered.nii", mmap=False).get_fdata()[where]
+
+    def score(self, harmonics: np.ndarray) -> tuple[float, float, float]:
+        """Return ``crossing``, ``shape`` and ``acc`` of the scored voxels' FODs."""
+        short, rest = (within(self.scans[name], self.scored) for name in ("short", "rest"))
+        shell = rest.acquisition.shells[-1]
+        scores = score_left_out(harmonics, short.s0, rest.signal[:, shell], rest.acquisition.directions[shell])
+        first, second = harmonics[:, 1:], self.reference[:, 1:]
+        norms = np.maximum(np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1), 1e-30)
+        return scores["crossing"], scores["shape"], float(np.mean((first * second).sum(axis=1) / norms))
+
+    def compare(self, scan: MaskedScan) -> list[tuple[float, float, float]]:
+        """Return our scores, then CSD's after each preparation."""
+        ours = fit(scan).harmonics[self.scored[scan.mask]]
+        return [self.score(ours), *(self.score(self.csd(scan, each, self.scored)) for each in PREPARATIONS)]
+
+
+def within(scan: MaskedScan, where: np.ndarray) -> MaskedScan:
+    return replace(scan, signal=scan.signal[where[scan.mask]], mask=scan.mask & where)
+
+
+def blurred(scan: MaskedScan) -> MaskedScan:
+    sizes = nib.affines.voxel_sizes(scan.affine)
+    width = BLUR_VOXELS * sizes.min() / sizes
+    signal = ndimage.gaussian_filter(unmask(scan.signal, scan.mask), (*width, 0))[scan.mask]
+    return replace(scan, signal=signal / ndimage.gaussian_filter(scan.mask.astype("f4"), width)[scan.mask, None])
+
+
+@cache
+def fit(scan: MaskedScan) -> Reconstruction:
+    return reconstruct(scan, METHODS[DEFAULT_METHOD], NoSettings(), compute=COMPUTE)
+
+
+def cell(scores: tuple[float, float, float]) -> str:
+    return "{:.2f} / {:.1f} / {:.3f}".format(*scores)
+
+
+def scores(brains: list[Brain]) -> None:
+    def rows() -> Iterator[list[object]]:
+        for brain in brains:
+            for scan in (brain.scans["short"], brain.scans["double"]):
+                sizes = f"{np.count_nonzero(brain.scored):,}", np.count_nonzero(scan.acquisition.weighted)
+                yield [brain.label, *sizes, *map(cell, brain.compare(scan))]
+
+    header = ["Scan", "Voxels", "Directions", "`sparsefod`", *(f"CSD, {each}" for each in PREPARATIONS)]
+    print_table("Left-out measurements: crossing / shape / acc", header, rows())
+
+
+def subsets(brains: list[Brain]) -> None:
+    def compare(brain: Brain, count: int, even: bool) -> str:
+        scan = brain.scans["double"]
+        shell, table = scan.acquisition.shells[-1], scan.acquisition
+        offered = np.random.default_rng(count).permutation(shell)[: None if even else max(count, 9)]
+        chosen = offered[most_even_subset(table.directions[offered], count)]
+        ours, *theirs = brain.compare(scan.select(np.sort(np.r_[np.flatnonzero(~table.weighted), chosen])))
+        crossing, _, acc = np.max(theirs, axis=0)
+        return f"{ours[0]:.2f} / {ours[2]:.3f} ({crossing:.2f} / {acc:.3f})"
+
+    rows = (
+        [f"{count}, {'even' if even else 'uneven'}", *(compare(brain, count, even) for brain in brains)]
+        for count in (6, 10, 20)
+        for even in (True, False)
+    )
+    print_table("Subsets: crossing / acc (the best CSD's)", ["Directions", *(brain.label for brain in brains)], rows)
+
+
+def repeat(brains: list[Brain]) -> None:
+    def row(brain: Brain, where: np.ndarray, name: str) -> list[str]:
+        scans = brain.scans["short"], brain.scans["rest"]
+        peaks = [unmask(fit(scan).peaks, scan.mask)[where] for scan in scans]
+        cones = [unmask(fit(scan).fibres.uncertainty, scan.mask)[where] for scan in scans]
+        angles, present = degrees_between(*peaks), peaks[0].any(axis=2)
+        allowed = np.hypot(cones[0], np.take_along_axis(cones[1], angles.argmin(axis=2), axis=1))[present]
+        nearest = angles.min(axis=2)[present]
+        shares = (f"{100 * np.mean(nearest < limit):.1f}" for limit in (20, allowed))
+        return [
+            brain.label,
+            name,
+            f"{np.sum(nearest < 20) / len(present):.2f}",
+            *shares,
+            f"{np.median(cones[0][present]):.0f}",
+        ]
+
+    rows = (
+        row(brain, where, name)
+        for brain in brains
+        for name, where in (("white matter", brain.scored), ("brain", brain.scans["short"].mask))
+    )
+    print_table("Peaks that recur", ["Scan", "Mask", "Yield", "Confirmed %", "Covered %", "Median cone"], rows)
+
+
+def tracking(brains: list[Brain]) -> None:
+    brain = next(brain for brain in brains if brain.label == "canon")
+    short, rest = brain.scans["short"], brain.scans["rest"]
+    mask = short.mask & rest.mask
+    centres = kmeans2(nib.affines.apply_affine(short.affine, np.argwhere(mask)), PARCELS, 30, minit="++", seed=0)[0]
+
+    def connectome(harmonics: np.ndarray) -> np.ndarray:
+        mrtrix = MRtrix(within(short, mask), brain.folder, COMPUTE.threads)
+        save_masked(harmonics.astype("f4"), mask, short.affine, brain.folder / "tracked.nii")
+        mrtrix.run(f"tckgen tracked.nii tracks.tck -seed_image mask.nii -mask mask.nii -seeds {SEEDS} -select 0")
+        ends = np.array([line[[0, -1]] for line in nib.streamlines.load(brain.folder / "tracks.tck").streamlines])
+        pairs = np.sort(vq(ends.reshape(-1, 3).astype(float), centres)[0].reshape(-1, 2))
+        counts = np.bincount(pairs[pairs[:, 0] != pairs[:, 1]] @ [PARCELS, 1], minlength=PARCELS**2)
+        return counts / counts.sum()
+
+    dense = brain.csd(rest, "plain", mask)
+    reference = connectome(dense)
+    fods = {"`sparsefod`, short": fit(short).harmonics[mask[short.mask]], "CSD, short": brain.csd(short, "plain", mask)}
+    rows = (
+        [name, f"{np.minimum(connectome(fod), reference).sum():.3f}"]
+        for name, fod in (fods | {"CSD, dense, tracked again": dense}).items()
+    )
+    print_table("Connectomes of canon", ["FOD", "Overlap with CSD's of the dense scan"], rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (scores, subsets, repeat, tracking)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        everyone = [Brain(arguments.data, label, Path(tempfile.mkdtemp(dir=scratch))) for label in SUBJECTS]
+        for name in arguments.parts or parts:
+            parts[name](everyone)

@@ -1,0 +1,113 @@
+"""What a scan and its sparse fit say of each voxel's FOD, in a form that depends on no frame, scheme or intensity.
+
+An FOD is its values on ``AXES``. Their mean is one if the voxel's whole weighted signal comes from fibres.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES
+from bids_sparsefod.model.calibration.response import Calibration, WhiteMatter
+from bids_sparsefod.model.calibration.rician import rician_mean
+from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.prediction import predict_spikes
+from bids_sparsefod.model.harmonics import FOD_DEGREE, degree_gains, sh_basis, sh_degrees
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.neighbours import neighbourhood
+from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.solvers.kernels.compute import Compute
+from bids_sparsefod.solvers.kernels.lanes import pad, padded
+
+N_AXES = 96
+AXES = even_axes(N_AXES)
+GRID = np.ascontiguousarray(AXES.T, np.float32)  # as kernels read them
+DEGREES = sh_degrees(FOD_DEGREE)
+BASIS = sh_basis(AXES, FOD_DEGREE)
+TO_HARMONICS = np.linalg.pinv(BASIS)
+
+MOST_COMPONENTS = 27  # as many as degrees 2 to 6 have; degree 8 is lost in the noise
+NOISE, BRIGHTNESS, ATTENUATION, MISFIT, FIBRE_SHARE = range(5)  # columns of Evidence.traits
+N_TRAITS, N_SCAN_TRAITS = 5, 5
+FANNING = 3  # in Evidence.scan_traits: from zero for sharp bundles to one for those of a brain
+
+_NOISE_RANGE = (0.01, 1.5)  # over the mean weighted signal
+_WIDEST_FAN = 0.08  # rad^2; from here up all brains look alike
+
+
+class Evidence(NamedTuple):
+    """Float32 arrays. The n components are the strongest of the signal less each shell's mean, and have white noise."""
+
+    atoms: np.ndarray  # (n, N_AXES): from an FOD to its components
+    signal: np.ndarray  # (n_voxels, padded n): the components, over the voxel's mean weighted signal
+    explained: np.ndarray  # the same of the sparse fit's signal
+    spikes: np.ndarray  # (n_voxels, 4 * MAX_FIBRES): x, y, z and weight of the sparse fit's fibres
+    traits: np.ndarray  # (n_voxels, N_TRAITS): logarithms, but for the last
+    scan_traits: np.ndarray  # (N_SCAN_TRAITS,)
+    neighbours: np.ndarray  # (n_voxels, 26) int32
+    steps: np.ndarray  # (26, 3)
+    to_fraction: np.ndarray  # (n_voxels,): the share of the b=0 signal that an FOD of mean one stands for
+
+
+def gather_evidence(scan: MaskedScan, calibration: Calibration, fit: FibreFit, compute: Compute) -> Evidence:
+    """Return the evidence, given the sparse fit of the same scan."""
+    acquisition, response, weighted = scan.acquisition, calibration.response, scan.acquisition.weighted
+    gains = degree_gains(response.bundle, acquisition.bvals)
+    fibre_mean = gains[weighted, 0].mean()
+    projection, atoms = _strongest_components(signal_atoms(response.bundle, acquisition) / fibre_mean, acquisition)
+    noise, s0 = calibration.noise_levels(len(scan)), scan.s0
+    signal, explained = np.zeros((2, len(scan), padded(len(atoms))), np.float32)
+    traits, means = np.empty((len(scan), N_TRAITS), np.float32), np.empty(len(scan), np.float32)
+
+    def reduce(start: int, stop: int) -> None:
+        rows, sigma = slice(start, stop), noise[start:stop, None]
+        fibres, isotropic = (part * s0[rows, None] for part in predict_spikes(fit, response, acquisition, start, stop))
+        clean = scan.signal[rows] - rician_mean(fibres + isotropic, sigma) + fibres + isotropic
+        means[rows] = mean = np.maximum(clean[:, weighted].mean(axis=1), sigma[:, 0] / _NOISE_RANGE[1])
+        signal[rows] = pad((clean - isotropic) @ projection / mean[:, None])
+        explained[rows] = pad(fibres @ projection / mean[:, None])
+        level = np.maximum(sigma[:, 0] / mean, _NOISE_RANGE[0])
+        misfit = np.square(signal[rows] - explained[rows]).sum(axis=1) / (len(atoms) * level**2)
+        attenuation = np.clip(mean / (s0[rows] * fibre_mean), 0.05, 2)
+        traits[rows, :FIBRE_SHARE] = np.log(np.column_stack([level, mean, attenuation, np.clip(misfit, 0.2, 20)]))
+        traits[rows, FIBRE_SHARE] = np.minimum(fibres[:, weighted].mean(axis=1) / mean, 1.5)
+
+    compute.map_chunks(reduce, len(scan))
+    to_fraction = (means / (s0 * fibre_mean)).astype(np.float32)
+    neighbours, steps = neighbourhood(scan)
+    scan_traits = _scan_traits(gains[weighted], calibration.fanning, traits)
+    spikes = _spike_table(fit, to_fraction)
+    return Evidence(atoms, signal, explained, spikes, traits, scan_traits, neighbours, steps.astype("f4"), to_fraction)
+
+
+def signal_atoms(bundle: WhiteMatter, acquisition: Acquisition) -> np.ndarray:
+    """Return the (n_volumes, N_AXES) matrix from an FOD to the anisotropic part of its signal."""
+    gains = degree_gains(bundle, acquisition.bvals)[:, DEGREES // 2] * (DEGREES > 0)
+    return sh_basis(acquisition.directions, FOD_DEGREE) * gains @ TO_HARMONICS
+
+
+def _strongest_components(atoms: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (n_volumes, n) orthonormal projection, which no isotropic signal survives, and the atoms under it."""
+    centred = np.zeros_like(atoms)
+    for shell in acquisition.shells:
+        centred[shell] = atoms[shell] - atoms[shell].mean(axis=0)
+    left, strengths, _ = np.linalg.svd(centred, full_matrices=False)
+    projection = left[:, : np.clip(np.count_nonzero(strengths > 1e-6), 1, MOST_COMPONENTS)] * (strengths[0] > 1e-6)
+    return projection.astype(np.float32), (projection.T @ centred).astype(np.float32)
+
+
+def _scan_traits(gains: np.ndarray, fanning: float, traits: np.ndarray) -> np.ndarray:
+    """Describe the directions, the response's contrast and sharpness, the fanning of bundles, and the usual misfit."""
+    mean, second, fourth = np.sqrt(np.mean(gains[:, :3] ** 2, axis=0))
+    directions = np.log(min(len(gains), 100) / 15)
+    tissue = traits[:, ATTENUATION] >= min(np.log(0.7), np.median(traits[:, ATTENUATION]))
+    response = 5 * second / mean - 1, 5 * fourth / max(second, 1e-9) - 1
+    return np.array([directions, *response, min(fanning / _WIDEST_FAN, 1), np.median(traits[tissue, MISFIT])], "f4")
+
+
+def _spike_table(fit: FibreFit, to_fraction: np.ndarray) -> np.ndarray:
+    table, counts = np.zeros((len(fit), MAX_FIBRES, 4), np.float32), np.diff(fit.offsets)
+    weights = np.minimum(fit.weights / np.repeat(to_fraction, counts), 3)
+    table[np.arange(MAX_FIBRES) < counts[:, None]] = np.column_stack([fit.axes, weights])
+    return table.reshape(len(fit), -1)

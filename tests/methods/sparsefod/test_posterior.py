@@ -1,0 +1,113 @@
+"""The default method's FOD: against truth, against volumes that it was not given, and against its plain form."""
+
+import runpy
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+from dictionary_problems import RESPONSE, degrees_between
+from dipy.data import get_fnames
+from source_files import ROOT
+
+from bids_sparsefod import read_gtab
+from bids_sparsefod.evaluation.left_out import score_left_out
+from bids_sparsefod.evaluation.phantom import Label, make_phantom
+from bids_sparsefod.evaluation.schemes import even_scheme
+from bids_sparsefod.evaluation.simulation import simulate_scan
+from bids_sparsefod.evaluation.undersampling import split_scan
+from bids_sparsefod.methods.base import NoSettings
+from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.sparsefod.posterior.averaging import shipped_constants
+from bids_sparsefod.methods.sparsefod.posterior.evidence import gather_evidence
+from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
+from bids_sparsefod.methods.sparsefod.stages import fit_sparse
+from bids_sparsefod.methods.table import METHODS
+from bids_sparsefod.model.calibration.estimation import calibrate
+from bids_sparsefod.model.fibres.dictionary import build_dictionary
+from bids_sparsefod.model.harmonics import fod_harmonics, sh_basis
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.dipy_gradients import from_gtab
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
+from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.solvers.kernels.compute import SERIAL
+
+
+def run(scan, **options):
+    return reconstruct(scan, METHODS["sparsefod"], NoSettings(), **options)
+
+
+def sparse_fit(scan, calibration):
+    return fit_sparse(scan, calibration, build_dictionary(scan.acquisition, calibration.response), SERIAL)
+
+
+@pytest.fixture(scope="module")
+def phantom():
+    return make_phantom(shape=(20, 20, 5), seed=52, head=0.95)
+
+
+@pytest.mark.parametrize(("directions", "b"), [(6, 1000), (15, 2000), ((20, 30), (1000, 3000))])
+def test_the_kernels_compute_what_the_constants_were_fitted_to(phantom, directions, b):
+    network = runpy.run_path(ROOT / "training/network.py")
+    scan = simulate_scan(phantom, even_scheme(directions, b))
+    calibration = calibrate(scan)
+    evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
+    constants = {name: values for name, values in shipped_constants().items() if not name.startswith("lobe")}
+    expected = network["estimate"](constants, network["as_inputs"](evidence))
+    assert expected.std() > 1
+    np.testing.assert_allclose(posterior_mean(evidence, constants, SERIAL), expected, atol=0.01)
+
+
+def test_on_a_real_brain_it_explains_left_out_volumes_better_than_sharp_fibres_do():
+    dwi, bval, bvec = get_fnames(name="small_64D")
+    image = nib.load(dwi)
+    mask, table = np.ones(image.shape[:3], bool), from_gtab(read_gtab(bval, bvec, image.affine))
+    split = split_scan(MaskedScan(image.get_fdata(dtype="f4")[mask], mask, np.eye(4), table), 15)
+    result = run(split.short)
+    ours, sharp = (
+        score_left_out(fod, split.short.s0, split.left_out_signal, split.left_out.directions)
+        for fod in (result.harmonics, fod_harmonics(sparse_fit(split.short, result.calibration)))
+    )
+    assert ours["shape"] > sharp["shape"] + 1
+    assert ours["crossing"] > sharp["crossing"]
+
+
+def test_a_fan_is_wide_in_its_own_plane_only():
+    acquisition, angles = even_scheme(20, 2000), np.radians(np.linspace(-25, 25, 11))
+    fan = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    signal = np.tile(RESPONSE.fibre_signal(acquisition, fan).mean(axis=1), (216, 1))
+    signal = np.abs(signal + np.random.default_rng(0).normal(0, 0.02, signal.shape)).astype("f4")
+    scan = MaskedScan(signal, np.ones((6, 6, 6), bool), np.eye(4), acquisition)
+    probes = np.array([[np.cos(0.45), np.sin(0.45), 0], [np.cos(0.45), 0, np.sin(0.45)]])
+    in_plane, across = run(scan, response=RESPONSE).harmonics.mean(axis=0) @ sh_basis(probes, 8).T
+    assert in_plane > 2 * across
+
+
+def test_the_fod_is_positive_integrates_to_the_fibre_fraction_and_peaks_at_the_peaks(phantom):
+    result = run(simulate_scan(phantom, even_scheme(15, 2000)))
+    fibre, white = result.fibres.fractions[:, 0], phantom.fractions[:, 0] > 0.7
+    values = result.harmonics @ sh_basis(even_axes(300), 8).T
+    np.testing.assert_allclose(4 * np.pi * values.mean(axis=1), fibre, atol=0.01)
+    assert np.median(values.min(axis=1)[white] / values.max(axis=1)[white]) > -0.05
+    assert np.all(np.linalg.norm(result.peaks, axis=2).sum(axis=1) <= fibre + 1e-5)
+    assert np.median(degrees_between(find_odf_peaks(result.harmonics[white])[:, 0], result.peaks[white, 0])) < 2
+    assert np.percentile(values[phantom.labels == Label.GREY].max(axis=1), 95) < 0.1  # tckgen's cut-off
+
+
+def test_turning_the_head_turns_the_fod(phantom):
+    scan = simulate_scan(phantom, even_scheme(15, 2000), snr=40)
+    turn = np.eye(4)
+    turn[:3, :3] = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+    table = Acquisition(scan.acquisition.bvals, scan.acquisition.directions @ turn[:3, :3].T)
+    turned = replace(scan, affine=turn @ scan.affine, acquisition=table)
+    before = run(scan).harmonics @ sh_basis(even_axes(100), 8).T
+    after = run(turned).harmonics @ sh_basis(even_axes(100) @ turn[:3, :3].T, 8).T
+    assert np.linalg.norm(after - before) < 0.08 * np.linalg.norm(before)
+
+
+def test_a_scheme_with_no_shells_gives_the_fibres(phantom):
+    table = even_scheme(40)
+    table = Acquisition(np.r_[0, np.random.default_rng(0).permutation(np.linspace(500, 3000, 40))], table.directions)
+    peaks, single = run(simulate_scan(phantom, table, snr=30)).peaks, np.linalg.norm(phantom.peaks[:, 0], axis=1) > 0.8
+    assert np.median(degrees_between(peaks[single, 0], phantom.peaks[single, 0])) < 3
