@@ -22,7 +22,9 @@ from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.reports.quality.summary import summarise_maps
 
-_RESULT_LISTS = ("derivative_files", "report_files", "export_files", "evaluation_files", "undersampling_files")
+_RESULT_LISTS = tuple(
+    f"{kind}_files" for kind in ("derivative", "report", "export", "prediction", "evaluation", "undersampling")
+)
 
 
 class _WriterInputSpec(StepInputSpec):
@@ -127,6 +129,7 @@ class _FinishRecordInputSpec(StepInputSpec):
     derivative_files = traits.List(File(exists=True))
     report_files = traits.List(File(exists=True))
     export_files = traits.List(File(exists=True))
+    prediction_files = traits.List(File(exists=True))
     evaluation_files = traits.List(File(exists=True))
     undersampling_files = traits.List(File(exists=True))
 

@@ -43,7 +43,9 @@ class _FittedScanInputSpec(StepInputSpec):
     fit_file = File(exists=True, mandatory=True, desc="the fit, from FitSignal")
 
 
-class _RecoverScanInputSpec(_FittedScanInputSpec):
+class TargetInputSpec(StepInputSpec):
+    """Inputs of a step that evaluates a fit in other directions."""
+
     resample_to = traits.Union(
         traits.Int(),
         File(exists=True),
@@ -53,6 +55,10 @@ class _RecoverScanInputSpec(_FittedScanInputSpec):
     )
     bvec_convention = traits.Enum(*CONVENTIONS, usedefault=True, desc="the axes of that file")
     bvec_fix = traits.Str("", usedefault=True, desc="flips and swaps to apply to that file, as --bvec-fix")
+
+
+class _RecoverScanInputSpec(_FittedScanInputSpec, TargetInputSpec):
+    pass
 
 
 class _RecoverScanOutputSpec(TraitedSpec):

@@ -11,6 +11,7 @@ from nipype.pipeline.engine import Node, Workflow
 
 from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
 from bids_sparsefod.interfaces.report import SubjectReport
+from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICTED_FORMATS
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, records_folder
 from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.methods.table import METHODS
@@ -114,6 +115,13 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
         writer = step_node(interface, "ds_maps", threads=job.budget.threads, mem_gb=mem_gb)
         fit = _connect_fit(workflow, job, record.method, inputnode, writer)
         _connect_extras(workflow, job, record.method, inputnode, fit, writer, finish)
+        if export := _prediction_node(job, record.method):
+            workflow.connect([
+                (inputnode, export, same(*_CALIBRATED, "bvec_convention")),
+                (fit, export, out_of("fit_file")),
+                (writer, export, same("sidecar_file")),
+                (export, finish, [("out_files", "prediction_files")]),
+            ])  # fmt: skip
     workflow.connect([
         (inputnode, writer, same("source", *(() if isinstance(job, KSpaceJob) else _DESCRIBING))),
         (writer, finish, [("sidecar_file", "sidecar_file"), ("out_files", "derivative_files")]),
@@ -143,6 +151,20 @@ def _connect_fit(workflow: Workflow, job: Job, method: str, inputnode: Node, wri
             inputs, outputs = into(*_KSPACE), out_of("maps_file", "notes_file")
     workflow.connect([(inputnode, fit, inputs), (fit, writer, outputs)])
     return fit
+
+
+def _prediction_node(job: Job, method: str) -> Node | None:
+    """Return the step that exports a fibre fit's tensors or its predicted scan, if either was asked for."""
+    options = job.options
+    if not (formats := [name for name in options.exports(METHODS[method].family) if name in PREDICTED_FORMATS]):
+        return None
+    from bids_sparsefod.interfaces.predictions import ExportPredictions
+
+    target = options.target if isinstance(options.target, int) else str(options.target)
+    export = ExportPredictions(
+        formats=formats, destination=job.destination, resample_to=target, bvec_fix=options.bvec_fix
+    )
+    return step_node(export, "ds_predictions", threads=job.budget.threads, mem_gb=job.budget.fit_gb)
 
 
 def _connect_extras(
@@ -182,10 +204,10 @@ def _init_extras(job: Job, method: str) -> dict[str, tuple[Workflow, Sequence[st
 
         refits = init_undersampling_wf(settings=options.settings[method], counts=options.undersample, **common)
         extras["undersampling"] = refits, _CALIBRATED
-    if options.export:
+    if formats := [name for name in options.export if name in EXPORT_FORMATS]:
         from bids_sparsefod.workflows.exports import init_exports_wf
 
-        extras["export"] = init_exports_wf(formats=options.export, **common), ["source"]
+        extras["export"] = init_exports_wf(formats=formats, **common), ["source"]
     if not options.no_report:
         report = init_report_wf(output_dir=str(options.output_dir), **common)
         extras["report"] = report, (*_CALIBRATED, "b0_file", "outliers_file")

@@ -53,11 +53,14 @@ def _check_method(job: Job, checked: CheckedScan, method: str) -> None:
     options = job.options
     if method == RESPONSE_ONLY:
         return
-    if METHODS[method].family == "signal":
-        from bids_sparsefod.io.dwi.targets import target_directions
+    family = METHODS[method].family
+    if family == "signal":
         from bids_sparsefod.model.signal.resampling import check_shells
 
         check_shells(checked.acquisition)
+    if family == "signal" or "dwi" in options.exports(family):
+        from bids_sparsefod.io.dwi.targets import target_directions
+
         target_directions(options.target, checked.grid.affine, checked.convention)
     if options.undersample:
         from bids_sparsefod.evaluation.undersampling import check_counts

@@ -11,6 +11,7 @@ from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, read_record, write_record
 from bids_sparsefod.io.files.digests import digest_file, digest_values
 from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.pages.subject import refresh_subject
 from bids_sparsefod.workflows.plan.job import ImageJob, Job
 
@@ -112,10 +113,12 @@ def _extras(job: Job, method: str) -> dict[str, Any]:
     options = job.options
     if method == RESPONSE_ONLY:
         return {}
+    exports, target = options.exports(METHODS[method].family), options.target
     wanted = {
         "report": not options.no_report,
         "undersample": list(options.undersample),
         "reference": job.reference and digest_file(job.reference),
-        **dict.fromkeys(options.export, True),
+        **dict.fromkeys(exports, True),
+        "dwi": "dwi" in exports and (digest_file(target) if isinstance(target, Path) else target),
     }
     return {key: value for key, value in wanted.items() if value}

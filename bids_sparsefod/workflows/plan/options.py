@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bids_sparsefod.errors import UsageError, did_you_mean
-from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
+from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICTED_FORMATS
 from bids_sparsefod.methods.base import Family
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS, parse_resample_to
@@ -150,7 +150,7 @@ class Options:
         families=ON_IMAGES)
     resample_to: int | Path | None = _flag(
         None, RECONSTRUCTION,
-        f"directions in which ridgelet and harmonic methods recover each shell (default: {DEFAULT_DIRECTIONS})",
+        f"directions on each shell for ridgelets, harmonics and --export dwi (default: {DEFAULT_DIRECTIONS})",
         parse=parse_resample_to, read=_read_target, metavar="{N,BVEC_FILE}", families=("signal",))
 
     shells: tuple[float, ...] = _flag(
@@ -172,8 +172,10 @@ class Options:
         (), OUTPUTS, "also refit on N directions of each shell, and score against the full scan",
         parse=positive_int, read=_in_order, metavar="N", families=ON_IMAGES)
     export: tuple[str, ...] = _flag(
-        (), OUTPUTS, "also write the fibres as MRtrix3 fixels, FSL-style dyads or DIPY's PAM5",
-        read=_in_order, choices=EXPORT_FORMATS)
+        (), OUTPUTS,
+        "also write the fibres as MRtrix3 fixels, FSL-style dyads or DIPY's PAM5; the tensor with its FA and other "
+        "maps; or the dwi that the fit predicts",
+        read=_in_order, choices=EXPORT_FORMATS + PREDICTED_FORMATS)
     no_report: bool = _flag(False, OUTPUTS, "do not make the HTML report")
     write_graph: bool = _flag(False, OUTPUTS, "write each scan's Nipype graph under logs/")
 
@@ -206,6 +208,10 @@ class Options:
     def target(self) -> int | Path:
         """The directions in which a scan is recovered."""
         return self.resample_to or DEFAULT_DIRECTIONS
+
+    def exports(self, family: str) -> tuple[str, ...]:
+        """Return the formats to export for a family. The other families have no tensor or scan, or write it anyway."""
+        return tuple(name for name in self.export if family == "fibres" or name not in PREDICTED_FORMATS)
 
     @property
     def gradients(self) -> "GradientSettings":
@@ -309,9 +315,13 @@ def _chosen_settings(methods: Iterable[str], given: Mapping[str, Any]) -> dict[s
 def _refuse_idle_flags(options: Options) -> None:
     """Refuse a flag that would do nothing, because the user would believe that it had."""
     families = {METHODS[method].family for method in options.method}
+    methods = ", ".join(options.method)
+    for name, writes_anyway in (("tensor", "tensor"), ("dwi", "signal")):
+        if name in options.export and not families & {"fibres", writes_anyway}:
+            raise UsageError(f"--export {name} needs a fibre method, and has no effect on {methods}. Change --method.")
     for name, flag in FLAGS.items():
-        if getattr(options, name) != flag.default and not any(map(flag.bears_on, families)):
-            methods = ", ".join(options.method)
+        exported = name == "resample_to" and "dwi" in options.export
+        if getattr(options, name) != flag.default and not (exported or any(map(flag.bears_on, families))):
             raise UsageError(f"{as_flag(name)} has no effect on {methods}. Remove it or change --method.")
     if options.response_only and (options.undersample or options.export):
         raise UsageError("--response-only stops before the fit that --undersample and --export need. Remove one.")

@@ -1,0 +1,60 @@
+"""Exporting what a fibre fit predicts: tensors, and a dense scan."""
+
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+
+from bids_sparsefod.interfaces.base import Sink
+from bids_sparsefod.interfaces.signal import TargetInputSpec
+from bids_sparsefod.io.derivatives.destinations import Destination
+from bids_sparsefod.io.derivatives.export_formats import PREDICTED_FORMATS
+from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.derivatives.tensor_images import TENSOR_SIDECARS, tensor_images
+from bids_sparsefod.io.derivatives.writing import write_maps, write_recovered
+from bids_sparsefod.io.dwi.targets import target_directions
+from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.predicted_scan import predict_scan, predicted_tensors, tensor_bvals
+from bids_sparsefod.model.scan.masked import MaskedScan
+
+_PREDICTED = (
+    "Predicted, not measured: the fit's signal in new directions, after the measured mean b=0; zero outside the mask. "
+    "It has no noise, and no more information than the scan that was fitted."
+)
+
+
+class _ExportPredictionsInputSpec(TargetInputSpec):
+    scan_file = File(exists=True, mandatory=True, desc="from LoadScan")
+    calibration_file = File(exists=True, mandatory=True, desc="from Calibrate")
+    fit_file = File(exists=True, mandatory=True, desc="a fibre method's fit")
+    sidecar_file = File(exists=True, mandatory=True, desc="from WriteDerivatives")
+    formats = traits.List(traits.Enum(*PREDICTED_FORMATS), mandatory=True, desc="what to write")
+    destination = traits.Instance(Destination, mandatory=True)
+
+
+class _ExportPredictionsOutputSpec(TraitedSpec):
+    out_files = traits.List(File(exists=True), desc="every file that was written")
+
+
+class ExportPredictions(Sink):
+    """Write the tensor maps of a fit's signal, or that signal in other directions, beside the method's images."""
+
+    input_spec, output_spec = _ExportPredictionsInputSpec, _ExportPredictionsOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        inputs, paths = self.inputs, []
+        scan, calibration = store.load(inputs.scan_file, MaskedScan), store.load(inputs.calibration_file, Calibration)
+        fit, sidecar = store.load(inputs.fit_file, FibreFit), read_json(inputs.sidecar_file)
+        method = sidecar["Model"]["Name"]
+        if "tensor" in inputs.formats:
+            images = tensor_images(predicted_tensors(fit, scan, calibration, self.compute))
+            maps = Maps(scan.mask, scan.affine, images, TENSOR_SIDECARS, space=scan.space)
+            keys = sidecar | {"TensorBValues": tensor_bvals(scan).round(1).tolist()}
+            paths += write_maps(maps, method, keys, inputs.destination, self.compute)
+        if "dwi" in inputs.formats:
+            directions = target_directions(inputs.resample_to, scan.affine, inputs.bvec_convention, inputs.bvec_fix)
+            dense = predict_scan(fit, scan, calibration, scan.acquisition.shell_bvals, directions, self.compute)
+            paths += write_recovered(dense, method, {"Description": _PREDICTED} | sidecar, inputs.destination)
+        return {"out_files": [str(path) for path in paths]}
