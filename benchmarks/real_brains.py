@@ -1,6 +1,6 @@
 """Judge the default method on real brains, beside CSD, by measurements that neither was given.
 
-    python benchmarks/real_brains.py DATA [scores] [subsets] [repeat] [tracking]
+    python benchmarks/real_brains.py DATA [scores] [subsets] [repeat] [tracking] [tensors]
 
 CSD gets what we do not: a response from the left-out volumes.
 """
@@ -22,11 +22,13 @@ from scipy.cluster.vq import kmeans2, vq
 
 from bids_sparsefod.evaluation.left_out import score_left_out
 from bids_sparsefod.evaluation.schemes import most_even_subset
-from bids_sparsefod.io.files.nifti_writer import save_masked
+from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import Reconstruction, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+from bids_sparsefod.model.fibres.predicted_scan import predicted_tensors
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.tensor import fractional_anisotropy
 
 SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
 PREPARATIONS = ("plain", "denoised", "blurred")
@@ -65,13 +67,9 @@ class Brain:
         """Return the harmonics of the voxels ``where``."""
         (self.folder / "fibre.txt").write_text(self.response)
         mrtrix = MRtrix(blurred(scan) if preparation == "blurred" else scan, self.folder, COMPUTE.threads)
-        save_masked(np.ones(np.count_nonzero(where), "f4"), where, scan.affine, self.folder / "mask.nii")
-        if preparation == "denoised":
-            mrtrix.run("dwidenoise dwi.nii clean.nii -mask mask.nii" + " -extent 7,7,1" * (where.shape[2] < 5))
-            (self.folder / "clean.nii").replace(self.folder / "dwi.nii")
+        prepare(mrtrix, where, denoised=preparation == "denoised")
         mrtrix.deconvolve()
-        mrtrix.run("mrconvert fod.nii ordered.nii -strides mask.nii")
-        return nib.load(self.folder / "ordered.nii", mmap=False).get_fdata()[where]
+        return read_voxels(mrtrix, "fod.nii", where)
 
     def score(self, harmonics: np.ndarray) -> tuple[float, float, float]:
         """Return ``crossing``, ``shape`` and ``acc`` of the scored voxels' FODs."""
@@ -86,6 +84,19 @@ class Brain:
         """Return our scores, then CSD's after each preparation."""
         ours = fit(scan).harmonics[self.scored[scan.mask]]
         return [self.score(ours), *(self.score(self.csd(scan, each, self.scored)) for each in PREPARATIONS)]
+
+
+def prepare(mrtrix: MRtrix, where: np.ndarray, denoised: bool) -> None:
+    """Limit MRtrix3's work to the voxels ``where``, and denoise them if asked."""
+    save_image(where, mrtrix.scan.affine, mrtrix.folder / "mask.nii")
+    if denoised:
+        mrtrix.run("dwidenoise dwi.nii clean.nii -mask mask.nii" + " -extent 7,7,1" * (where.shape[2] < 5))
+        (mrtrix.folder / "clean.nii").replace(mrtrix.folder / "dwi.nii")
+
+
+def read_voxels(mrtrix: MRtrix, name: str, where: np.ndarray) -> np.ndarray:
+    mrtrix.run(f"mrconvert {name} ordered.nii -strides mask.nii")
+    return nib.load(mrtrix.folder / "ordered.nii", mmap=False).get_fdata()[where]
 
 
 def within(scan: MaskedScan, where: np.ndarray) -> MaskedScan:
@@ -187,8 +198,26 @@ def tracking(brains: list[Brain]) -> None:
     print_table("Connectomes of canon", ["FOD", "Overlap with CSD's of the dense scan"], rows)
 
 
+def tensors(brains: list[Brain]) -> None:
+    def mrtrix_fa(brain: Brain, acquisition: str, denoised: bool) -> np.ndarray:
+        scan = brain.scans[acquisition]
+        mrtrix = MRtrix(scan, brain.folder, COMPUTE.threads)
+        prepare(mrtrix, brain.scored, denoised)
+        mrtrix.run("dwi2tensor dwi.nii tensor.nii -grad grad.b -mask mask.nii")
+        mrtrix.run("tensor2metric tensor.nii -fa fa.nii")
+        return read_voxels(mrtrix, "fa.nii", brain.scored)
+
+    def row(brain: Brain) -> list[str]:
+        short, reference = brain.scans["short"], mrtrix_fa(brain, "rest", denoised=False)
+        ours = predicted_tensors(fit(short).fit, short, fit(short).calibration, COMPUTE)[brain.scored[short.mask]]
+        maps = [fractional_anisotropy(ours), *(mrtrix_fa(brain, "short", denoised) for denoised in (False, True))]
+        return [brain.label, *(f"{np.sqrt(np.nanmean((fa - reference) ** 2)):.4f}" for fa in maps)]
+
+    print_table("RMSE of FA", ["Scan", "`--export tensor`", "`dwi2tensor`", "After `dwidenoise`"], map(row, brains))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scores, subsets, repeat, tracking)}
+    parts = {part.__name__: part for part in (scores, subsets, repeat, tracking, tensors)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
