@@ -40,15 +40,9 @@ def shipped_constants() -> dict[str, np.ndarray]:
     return {name: np.array(values, np.float32) for name, values in json.loads(text).items()}
 
 
-def average_fibres(
-    scan: MaskedScan,
-    calibration: Calibration,
-    sparse: FibreFit,
-    compute: Compute,
-    constants: dict[str, np.ndarray] | None = None,
-) -> FibreFit:
+def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit, compute: Compute) -> FibreFit:
     """Return the fit whose ``harmonics`` are the mean FOD, and whose spikes are its peaks."""
-    constants, response, n_voxels = constants or shipped_constants(), calibration.response, len(scan)
+    constants, response, n_voxels = shipped_constants(), calibration.response, len(scan)
     evidence = gather_evidence(scan, calibration, sparse, compute)
     fods = posterior_mean(evidence, constants, compute)
     bvals, noise = scan.acquisition.shell_bvals, calibration.noise_levels(n_voxels)
@@ -83,7 +77,7 @@ def average_fibres(
         axes=axes,
         weights=weights,
         isotropic=isotropic,
-        converged=np.ones(n_voxels, bool),
+        converged=sparse.converged,
         resolved=True,
         uncertainty=uncertainty,
         harmonics=harmonics,
