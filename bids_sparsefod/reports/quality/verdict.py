@@ -43,7 +43,7 @@ def judge(record: Record, metrics: dict[str, float]) -> Verdict:
         return Verdict("failed", (record.error or "No cause was recorded.",))
     if record.status != "finished":
         return Verdict("unfinished", ("The job is still running, or it was killed. If it has ended, run it again.",))
-    reasons = sorted([*record.sidecar.get("Warnings", ()), *_doubts(metrics, record.method)], key=is_note)
+    reasons = sorted([*record.sidecar.get("Warnings", ()), *_doubts(metrics, record)], key=is_note)
     return Verdict("pass" if all(map(is_note, reasons)) else "check", tuple(reasons))
 
 
@@ -52,12 +52,23 @@ def worst(levels: list[Level]) -> Level:
     return max(levels, key=list(HEADLINES).index)
 
 
-def _doubts(metrics: dict[str, float], method: str) -> list[str]:
-    doubts = []
+def _denoising_advice(record: Record) -> str:
+    calibration = record.sidecar.get("Calibration") or {}
+    correction = calibration.get("NoiseCorrection", 1)
+    if calibration.get("Interpolated") or (correction or 1) > 1:
+        return " The scan has been denoised, smoothed or resampled already, so do not denoise it now."
+    # A level that was given says nothing of the scan's history, and often comes from a denoiser.
+    return "" if correction is None else " Denoising first may help."
+
+
+def _doubts(metrics: dict[str, float], record: Record) -> list[str]:
+    doubts, method = [], record.method
     snr, residual = metrics.get("snr"), metrics.get("residual", 0)
     finds_fibres = method in METHODS and METHODS[method].family == "fibres"
     if snr is not None and snr < LOW_SNR:
-        doubts.append(f"The SNR at b=0 is only {snr:.1f}, so expect missed and false fibres. Denoising first may help.")
+        doubts.append(
+            f"The SNR at b=0 is only {snr:.1f}, so expect missed and false fibres.{_denoising_advice(record)}"
+        )
     if finds_fibres and metrics.get("n_directions", FEW_DIRECTIONS) < FEW_DIRECTIONS:
         doubts.append(
             f"With only {metrics['n_directions']:.0f} directions, a voxel's own signal hardly determines a crossing. "

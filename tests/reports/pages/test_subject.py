@@ -188,6 +188,16 @@ def test_the_worst_verdict_and_its_reasons_open_the_page(tmp_path, keys, headlin
     assert f"<h1>{headline}</h1>" in summary and reason in summary
 
 
+@pytest.mark.parametrize(
+    ("correction", "interpolated", "suggested"),
+    [(1.0, False, True), (2.4, False, False), (1.0, True, False), (None, False, False)],
+)
+def test_denoising_is_suggested_only_for_a_scan_that_seems_raw(tmp_path, correction, interpolated, suggested):
+    record = add_record(tmp_path, "01", Calibration={"NoiseCorrection": correction, "Interpolated": interpolated})
+    (advice,) = judge(record, {"snr": 5.0}).reasons
+    assert "only 5.0" in advice and ("Denoising first may help" in advice) == suggested
+
+
 @pytest.mark.parametrize("method", ["sparsefod", "nnls"])
 def test_advice_never_names_the_method_in_use(tmp_path, method):
     record = add_record(tmp_path, "01", method)
