@@ -10,7 +10,17 @@ _WRITE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG)
 
 
 class SparseFODError(Exception):
-    """A failure that is shown as one message, with no traceback."""
+    """A failure that is shown as one message, with no traceback.
+
+    Examples
+    --------
+    >>> from bids_sparsefod import SparseFODError, read_kspace
+    >>> try:
+    ...     read_kspace("missing.h5")
+    ... except SparseFODError as error:
+    ...     print(error.exit_code, error)
+    66 ...missing.h5 does not exist...
+    """
 
     exit_code = 1
 

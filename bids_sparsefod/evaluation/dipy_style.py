@@ -47,6 +47,14 @@ def simulate(
     """Scan a phantom of cubic voxels with ``gtab``. ``snr`` is white matter's at b=0; None means no noise.
 
     ``tissue`` may set ``head``, ``crossing_angle``, ``axial``, ``radial``, ``dispersion`` and ``variation``.
+
+    Examples
+    --------
+    >>> from dipy.data import get_3shell_gtab
+    >>> from bids_sparsefod import simulate
+    >>> phantom = simulate(get_3shell_gtab(), "crossing", (8, 8, 4), snr=30, crossing_angle=70)
+    >>> phantom.data.shape
+    (8, 8, 4, 193)
     """
     if "affine" in tissue:
         raise UsageError("Arrays have no affine: the truth is in the voxel axes, as gtab is. Leave it out.")
@@ -60,5 +68,15 @@ def simulate(
 
 
 def subsample(gtab: Any, directions: int) -> np.ndarray:
-    """Return the sorted indices of all b=0 volumes and of the most evenly spread ``directions`` of each shell."""
+    """Return the sorted indices of all b=0 volumes and of the most evenly spread ``directions`` of each shell.
+
+    Examples
+    --------
+    >>> from dipy.data import get_3shell_gtab
+    >>> from bids_sparsefod import subsample
+    >>> gtab = get_3shell_gtab()
+    >>> kept = subsample(gtab, 10)
+    >>> len(gtab.bvals), len(kept)  # one b=0, and ten directions on each of three shells
+    (193, 31)
+    """
     return subsample_volumes(from_gtab(gtab), directions)

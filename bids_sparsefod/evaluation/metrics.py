@@ -81,6 +81,15 @@ def score_peaks(
         Estimated peaks shorter than this share of their voxel's longest are ignored.
     normalize : bool
         Whether to scale each voxel's peaks to a total length of one, for ``emd`` on lengths that are not fractions.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bids_sparsefod import score_peaks
+    >>> reference = np.array([[[0.5, 0, 0], [0, 0.5, 0]]])  # one voxel with two fibres
+    >>> summary = score_peaks(reference[:, :1], reference).summary()  # an estimate that misses the second
+    >>> summary["false_negatives"], summary["nearest"]
+    (1.0, 45.0)
     """
     estimate, reference = np.asarray(estimate), np.asarray(reference)
     _check(estimate, reference, relative)
@@ -112,7 +121,15 @@ def score_phantom(peaks: np.ndarray, phantom: Phantom, *, relative: float = 0.0,
 
 
 def signal_nmse(estimate: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Return ``||estimate - reference||^2 / ||reference||^2`` over the last axis; NaN where the reference is zero."""
+    """Return ``||estimate - reference||^2 / ||reference||^2`` over the last axis; NaN where the reference is zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bids_sparsefod import signal_nmse
+    >>> signal_nmse(np.array([[3.0, 5.0]]), np.array([[3.0, 4.0]])).round(2).tolist()
+    [0.04]
+    """
     if np.shape(estimate) != np.shape(reference):
         raise BadDataError(
             f"The estimate's shape is {np.shape(estimate)} and the reference's {np.shape(reference)}. "

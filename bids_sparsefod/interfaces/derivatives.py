@@ -83,7 +83,17 @@ class _WriteDerivativesOutputSpec(_WriterOutputSpec):
 
 
 class WriteDerivatives(_Writer):
-    """Write a method's images as NIfTI on the scan's grid, each with its sidecar."""
+    """Write a method's images as NIfTI on the scan's grid, each with its sidecar.
+
+    Examples
+    --------
+    After the example of ``MapFibres``:
+
+    >>> from bids_sparsefod.interfaces import WriteDerivatives
+    >>> step = WriteDerivatives(method="nnls", maps_file="maps.arrays", source="sub-01_dwi.nii.gz")
+    >>> step.run().outputs.fod_file
+    '.../sub-01_model-nnls_param-fod_dwimap.nii.gz'
+    """
 
     input_spec, output_spec = _WriteDerivativesInputSpec, _WriteDerivativesOutputSpec
 

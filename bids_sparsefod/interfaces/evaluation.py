@@ -30,7 +30,20 @@ class _ScorePeaksOutputSpec(TraitedSpec):
 
 
 class ScorePeaks(Step):
-    """Score a method's peaks against reference peaks by every metric."""
+    """Score a method's peaks against reference peaks by every metric.
+
+    Examples
+    --------
+    After the example of ``MapFibres``:
+
+    >>> from bids_sparsefod.interfaces import ScorePeaks
+    >>> step = ScorePeaks(
+    ...     maps_file="maps.arrays",
+    ...     reference_file="study/derivatives/truth/sub-01/dwi/sub-01_model-truth_param-peaks_dwimap.nii.gz",
+    ... )
+    >>> step.run().outputs.summary["nearest"] < 20  # degrees
+    True
+    """
 
     input_spec, output_spec = _ScorePeaksInputSpec, _ScorePeaksOutputSpec
 

@@ -22,7 +22,17 @@ class _ExportFibresOutputSpec(TraitedSpec):
 
 
 class ExportFibres(Sink):
-    """Write an MRtrix3 fixel directory, FSL-style dyads or DIPY's PAM5, each in its tool's frame."""
+    """Write an MRtrix3 fixel directory, FSL-style dyads or DIPY's PAM5, each in its tool's frame.
+
+    Examples
+    --------
+    After the example of ``MapFibres``:
+
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.interfaces import ExportFibres
+    >>> ExportFibres(maps_file="maps.arrays", formats=["pam5"], stem=abspath("sub-01")).run().outputs.out_files
+    ['.../sub-01_peaks.pam5']
+    """
 
     input_spec, output_spec = _ExportFibresInputSpec, _ExportFibresOutputSpec
 

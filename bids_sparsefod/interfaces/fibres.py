@@ -35,7 +35,17 @@ class _BuildDictionaryOutputSpec(TraitedSpec):
 
 
 class BuildDictionary(Step):
-    """Turn the response towards evenly spread axes."""
+    """Turn the response towards evenly spread axes.
+
+    Examples
+    --------
+    After the example of ``Calibrate``:
+
+    >>> from bids_sparsefod.interfaces import BuildDictionary
+    >>> step = BuildDictionary(scan_file="scan.arrays", calibration_file="calibration.arrays")
+    >>> step.run().outputs.dictionary_file
+    '.../dictionary.arrays'
+    """
 
     input_spec, output_spec = _CalibratedScanInputSpec, _BuildDictionaryOutputSpec
 
@@ -54,7 +64,22 @@ class _FitFibresOutputSpec(TraitedSpec):
 
 
 class FitFibres(Step):
-    """Fit a scan with any fibre method, such as ``FitFibres(method="l2l0ss")``."""
+    """Fit a scan with any fibre method, such as ``FitFibres(method="l2l0ss")``.
+
+    Examples
+    --------
+    After the example of ``BuildDictionary``:
+
+    >>> from bids_sparsefod.interfaces import FitFibres
+    >>> step = FitFibres(
+    ...     method="nnls",
+    ...     scan_file="scan.arrays",
+    ...     calibration_file="calibration.arrays",
+    ...     dictionary_file="dictionary.arrays",
+    ... )
+    >>> step.run().outputs.fit_file
+    '.../fit.arrays'
+    """
 
     input_spec, output_spec = _FitFibresInputSpec, _FitFibresOutputSpec
 
@@ -104,7 +129,17 @@ class _FindPeaksOutputSpec(TraitedSpec):
 
 
 class FindPeaks(Step):
-    """Find each voxel's fibres in a fit."""
+    """Find each voxel's fibres in a fit.
+
+    Examples
+    --------
+    After the example of ``FitFibres``:
+
+    >>> from bids_sparsefod.interfaces import FindPeaks
+    >>> step = FindPeaks(fit_file="fit.arrays")
+    >>> step.run().outputs.peaks_file
+    '.../peaks.arrays'
+    """
 
     input_spec, output_spec = _FitFileInputSpec, _FindPeaksOutputSpec
 
@@ -118,7 +153,17 @@ class _ComputeFODOutputSpec(TraitedSpec):
 
 
 class ComputeFOD(Step):
-    """Express a fit as spherical harmonics in MRtrix3's basis."""
+    """Express a fit as spherical harmonics in MRtrix3's basis.
+
+    Examples
+    --------
+    After the example of ``FitFibres``:
+
+    >>> from bids_sparsefod.interfaces import ComputeFOD
+    >>> step = ComputeFOD(fit_file="fit.arrays")
+    >>> step.run().outputs.fod_file
+    '.../fod.arrays'
+    """
 
     input_spec, output_spec = _FitFileInputSpec, _ComputeFODOutputSpec
 
@@ -137,7 +182,23 @@ class _MapFibresOutputSpec(TraitedSpec):
 
 
 class MapFibres(Step):
-    """Measure a fit's residual, and gather it with the peaks and the FOD."""
+    """Measure a fit's residual, and gather it with the peaks and the FOD.
+
+    Examples
+    --------
+    After the examples of ``FindPeaks`` and ``ComputeFOD``:
+
+    >>> from bids_sparsefod.interfaces import MapFibres
+    >>> step = MapFibres(
+    ...     scan_file="scan.arrays",
+    ...     calibration_file="calibration.arrays",
+    ...     fit_file="fit.arrays",
+    ...     peaks_file="peaks.arrays",
+    ...     fod_file="fod.arrays",
+    ... )
+    >>> step.run().outputs.maps_file
+    '.../maps.arrays'
+    """
 
     input_spec, output_spec = _MapFibresInputSpec, _MapFibresOutputSpec
 

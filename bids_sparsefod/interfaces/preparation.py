@@ -38,7 +38,18 @@ class _CheckScanOutputSpec(TraitedSpec):
 
 
 class CheckScan(Step):
-    """Read a scan's header and gradients, and refuse what cannot be used."""
+    """Read a scan's header and gradients, and refuse what cannot be used.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4``:
+
+    >>> from bids_sparsefod.interfaces import CheckScan
+    >>> stem = "study/sub-01/dwi/sub-01_dwi"
+    >>> step = CheckScan(dwi_file=f"{stem}.nii.gz", bval_file=f"{stem}.bval", bvec_file=f"{stem}.bvec")
+    >>> step.run().outputs.checked_file  # Outside a graph, a step writes into the current folder.
+    '.../checked.arrays'
+    """
 
     input_spec, output_spec = _CheckScanInputSpec, _CheckScanOutputSpec
 
@@ -68,7 +79,17 @@ class _FindMaskOutputSpec(TraitedSpec):
 
 
 class FindMask(Step):
-    """Read the scan's mask, or compute one."""
+    """Read the scan's mask, or compute one.
+
+    Examples
+    --------
+    After the example of ``CheckScan``:
+
+    >>> from bids_sparsefod.interfaces import FindMask
+    >>> step = FindMask(checked_file="checked.arrays")
+    >>> step.run().outputs.mask_file
+    '.../mask.nii'
+    """
 
     input_spec, output_spec = _CheckedInputSpec, _FindMaskOutputSpec
 
@@ -91,7 +112,17 @@ class _LoadScanOutputSpec(TraitedSpec):
 
 
 class LoadScan(Step):
-    """Read the voxels inside the mask, drop or repair what is damaged, and check the gradients against the anatomy."""
+    """Read the voxels inside the mask, drop or repair what is damaged, and check the gradients against the anatomy.
+
+    Examples
+    --------
+    After the example of ``FindMask``:
+
+    >>> from bids_sparsefod.interfaces import LoadScan
+    >>> step = LoadScan(checked_file="checked.arrays", mask_file="mask.nii")
+    >>> step.run().outputs.scan_file
+    '.../scan.arrays'
+    """
 
     input_spec, output_spec = _LoadScanInputSpec, _LoadScanOutputSpec
 
@@ -126,7 +157,17 @@ class _CalibrateOutputSpec(TraitedSpec):
 
 
 class Calibrate(Step):
-    """Estimate a scan's resolution and, unless they are given, its noise level and fibre response."""
+    """Estimate a scan's resolution and, unless they are given, its noise level and fibre response.
+
+    Examples
+    --------
+    After the example of ``LoadScan``:
+
+    >>> from bids_sparsefod.interfaces import Calibrate
+    >>> step = Calibrate(scan_file="scan.arrays")
+    >>> step.run().outputs.calibration_file
+    '.../calibration.arrays'
+    """
 
     input_spec, output_spec = _CalibrateInputSpec, _CalibrateOutputSpec
 

@@ -26,7 +26,17 @@ class _FitSignalOutputSpec(TraitedSpec):
 
 
 class FitSignal(Step):
-    """Fit a scan with a ridgelet or harmonic method, such as ``FitSignal(method="srl1")``."""
+    """Fit a scan with a ridgelet or harmonic method, such as ``FitSignal(method="srl1")``.
+
+    Examples
+    --------
+    After the example of ``Calibrate``:
+
+    >>> from bids_sparsefod.interfaces import FitSignal
+    >>> step = FitSignal(method="srl1", scan_file="scan.arrays", calibration_file="calibration.arrays")
+    >>> step.run().outputs.fit_file
+    '.../fit.arrays'
+    """
 
     input_spec, output_spec = _FitSignalInputSpec, _FitSignalOutputSpec
 
@@ -66,7 +76,17 @@ class _RecoverScanOutputSpec(TraitedSpec):
 
 
 class RecoverScan(Step):
-    """Evaluate a fit at new directions, in the scan's intensity units."""
+    """Evaluate a fit at new directions, in the scan's intensity units.
+
+    Examples
+    --------
+    After the example of ``FitSignal``:
+
+    >>> from bids_sparsefod.interfaces import RecoverScan
+    >>> step = RecoverScan(scan_file="scan.arrays", fit_file="fit.arrays", resample_to=60)
+    >>> step.run().outputs.recovered_file
+    '.../recovered.arrays'
+    """
 
     input_spec, output_spec = _RecoverScanInputSpec, _RecoverScanOutputSpec
 
@@ -83,7 +103,17 @@ class _MapSignalOutputSpec(TraitedSpec):
 
 
 class MapSignal(Step):
-    """Make a fit's ODF and its peaks, and gather them with the count of coefficients and the residual."""
+    """Make a fit's ODF and its peaks, and gather them with the count of coefficients and the residual.
+
+    Examples
+    --------
+    After the example of ``FitSignal``:
+
+    >>> from bids_sparsefod.interfaces import MapSignal
+    >>> step = MapSignal(scan_file="scan.arrays", fit_file="fit.arrays")
+    >>> step.run().outputs.maps_file
+    '.../maps.arrays'
+    """
 
     input_spec, output_spec = _FittedScanInputSpec, _MapSignalOutputSpec
 

@@ -36,7 +36,17 @@ class _CheckKSpaceOutputSpec(TraitedSpec):
 
 
 class CheckKSpace(Step):
-    """Read an ISMRMRD file's headers, and refuse what cannot be used."""
+    """Read an ISMRMRD file's headers, and refuse what cannot be used.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4`` and ``sparsefod simulate raw --kspace study``:
+
+    >>> from bids_sparsefod.interfaces import CheckKSpace
+    >>> step = CheckKSpace(kspace_file="raw/sourcedata/sub-01/dwi/sub-01_dwi.h5")
+    >>> step.run().outputs.sampling_file
+    '.../sampling.arrays'
+    """
 
     input_spec, output_spec = _CheckKSpaceInputSpec, _CheckKSpaceOutputSpec
 
@@ -63,7 +73,17 @@ class _FitTensorsOutputSpec(TraitedSpec):
 
 
 class FitTensors(Step):
-    """Fit tensors to an ISMRMRD file, as in ``FitTensors(method="mbjsc", kspace_file=...)``."""
+    """Fit tensors to an ISMRMRD file, as in ``FitTensors(method="mbjsc", kspace_file=...)``.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4`` and ``sparsefod simulate raw --kspace study``:
+
+    >>> from bids_sparsefod.interfaces import FitTensors
+    >>> step = FitTensors(method="mb", kspace_file="raw/sourcedata/sub-01/dwi/sub-01_dwi.h5")
+    >>> step.run().outputs.fit_file
+    '.../fit.arrays'
+    """
 
     input_spec, output_spec = _FitTensorsInputSpec, _FitTensorsOutputSpec
 
@@ -86,7 +106,17 @@ class _MapTensorsOutputSpec(TraitedSpec):
 
 
 class MapTensors(Step):
-    """Mask a fit, and derive FA, MD and the principal direction."""
+    """Mask a fit, and derive FA, MD and the principal direction.
+
+    Examples
+    --------
+    After the example of ``FitTensors``:
+
+    >>> from bids_sparsefod.interfaces import MapTensors
+    >>> step = MapTensors(fit_file="fit.arrays", mask="none")
+    >>> step.run().outputs.maps_file
+    '.../maps.arrays'
+    """
 
     input_spec, output_spec = _MapTensorsInputSpec, _MapTensorsOutputSpec
 

@@ -26,7 +26,17 @@ class _SubsampleScanOutputSpec(TraitedSpec):
 
 
 class SubsampleScan(Step):
-    """Keep the b=0 volumes and the most evenly spread directions of each shell."""
+    """Keep the b=0 volumes and the most evenly spread directions of each shell.
+
+    Examples
+    --------
+    After the example of ``LoadScan``:
+
+    >>> from bids_sparsefod.interfaces import SubsampleScan
+    >>> step = SubsampleScan(scan_file="scan.arrays", count=10)
+    >>> step.run().outputs.scan_file
+    '.../scan.arrays'
+    """
 
     input_spec, output_spec = _SubsampleScanInputSpec, _SubsampleScanOutputSpec
 
@@ -46,7 +56,23 @@ class _ScoreRefitOutputSpec(TraitedSpec):
 
 
 class ScoreRefit(Step):
-    """Calibrate and fit some of a scan's directions as if no others had been acquired, and score that."""
+    """Calibrate and fit some of a scan's directions as if no others had been acquired, and score that.
+
+    Examples
+    --------
+    After the example of ``MapFibres``:
+
+    >>> from bids_sparsefod.interfaces import ScoreRefit
+    >>> step = ScoreRefit(
+    ...     method="nnls",
+    ...     count=10,
+    ...     scan_file="scan.arrays",
+    ...     calibration_file="calibration.arrays",
+    ...     maps_file="maps.arrays",
+    ... )
+    >>> step.run().outputs.summary["volumes"]
+    11
+    """
 
     input_spec, output_spec = _ScoreRefitInputSpec, _ScoreRefitOutputSpec
 

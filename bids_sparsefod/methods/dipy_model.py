@@ -44,6 +44,18 @@ class SparseFODModel:
         Never changes a result.
     **settings
         The method's own: ``some_name=`` for the flag ``--some-name``.
+
+    Examples
+    --------
+    >>> import nibabel as nib
+    >>> from dipy.data import get_fnames
+    >>> from bids_sparsefod import SparseFODModel, read_gtab
+    >>> dwi, bval, bvec = get_fnames(name="small_64D")  # a crop that DIPY ships
+    >>> image = nib.load(dwi)
+    >>> gtab = read_gtab(bval, bvec, image.affine)
+    >>> fit = SparseFODModel(gtab).fit(image.get_fdata(), voxel_size=image.header.get_zooms()[:3])
+    >>> fit.peaks.shape
+    (10, 10, 10, 5, 3)
     """
 
     def __init__(
@@ -85,6 +97,15 @@ class SparseFODModel:
             In mm, for voxels that are not cubes.
         noise : float or array of the voxels' shape, optional
             The standard deviation of the noise before any preprocessing, in the data's units. By default, estimated.
+
+        Examples
+        --------
+        >>> from dipy.data import get_3shell_gtab
+        >>> from bids_sparsefod import SparseFODModel, simulate
+        >>> gtab = get_3shell_gtab()
+        >>> phantom = simulate(gtab, "crossing", (8, 8, 4), snr=25)
+        >>> SparseFODModel(gtab, "nnls").fit(phantom.data, phantom.mask, noise=40).sigma
+        40.0
         """
         data = np.asanyarray(data)
         inside = self._check_data(data, mask)
@@ -132,6 +153,15 @@ class SparseFODFit:
     """The result of :meth:`SparseFODModel.fit`. Arrays have the voxels' shape, and zeros outside ``mask``.
 
     All directions are in the axes of the model's ``gtab``: the voxel axes, not the world's.
+
+    Examples
+    --------
+    >>> from dipy.data import get_3shell_gtab
+    >>> from bids_sparsefod import SparseFODModel, simulate
+    >>> gtab = get_3shell_gtab()
+    >>> fit = SparseFODModel(gtab, "nnls").fit(simulate(gtab, "crossing", (8, 8, 4)).data)
+    >>> fit.peaks.shape, fit.fractions.shape, fit.shm_coeff.shape
+    ((8, 8, 4, 5, 3), (8, 8, 4, 3), (8, 8, 4, 45))
     """
 
     def __init__(self, model: SparseFODModel, mask: np.ndarray, s0: np.ndarray, result: Reconstruction) -> None:
@@ -181,13 +211,33 @@ class SparseFODFit:
         return self._result.calibration.sigma
 
     def odf(self, sphere: Any) -> np.ndarray:
-        """Return the (..., n_vertices) values of ``shm_coeff`` on a DIPY sphere, with negative ripples set to zero."""
+        """Return the (..., n_vertices) values of ``shm_coeff`` on a DIPY sphere, with negative ripples set to zero.
+
+        Examples
+        --------
+        >>> from dipy.data import default_sphere, get_3shell_gtab
+        >>> from bids_sparsefod import SparseFODModel, simulate
+        >>> gtab = get_3shell_gtab()
+        >>> fit = SparseFODModel(gtab, "nnls").fit(simulate(gtab, "crossing", (8, 8, 4)).data)
+        >>> fit.odf(default_sphere).shape
+        (8, 8, 4, 362)
+        """
         harmonics = self._result.harmonics
         basis = sh_basis(sphere.vertices, harmonic_degree(harmonics.shape[1])).astype(np.float32)
         return self._on_grid(np.maximum(harmonics @ basis.T, 0))
 
     def predict(self, gtab: Any = None, S0: float | np.ndarray | None = None) -> np.ndarray:
-        """Return the (..., n_volumes) noise-free signal, by default for the model's ``gtab`` and the data's own b=0."""
+        """Return the (..., n_volumes) noise-free signal, by default for the model's ``gtab`` and the data's own b=0.
+
+        Examples
+        --------
+        >>> from dipy.data import get_3shell_gtab
+        >>> from bids_sparsefod import SparseFODModel, simulate
+        >>> gtab = get_3shell_gtab()
+        >>> fit = SparseFODModel(gtab, "nnls").fit(simulate(gtab, "crossing", (8, 8, 4)).data)
+        >>> fit.predict().shape
+        (8, 8, 4, 193)
+        """
         signal = self._result.predict(from_gtab(self.model.gtab if gtab is None else gtab))
         signal *= (self._s0 if S0 is None else np.broadcast_to(S0, self.mask.shape)[self.mask])[:, None]
         return self._on_grid(signal)

@@ -25,6 +25,22 @@ def init_evaluation_wf(
     -------
     out_files
         ``*_desc-evaluation_metrics.tsv`` and ``*_param-scores_dwimap.nii.gz``, each with its JSON file.
+
+    Examples
+    --------
+    After the example of ``MapFibres``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_evaluation_wf
+    >>> workflow = init_evaluation_wf(method="nnls", prefix=abspath("sub-01"))
+    >>> workflow.base_dir = "work"
+    >>> truth = "study/derivatives/truth/sub-01/dwi/sub-01_model-truth_param-peaks_dwimap.nii.gz"
+    >>> workflow.inputs.inputnode.maps_file = abspath("maps.arrays")
+    >>> workflow.inputs.inputnode.reference_file = abspath(truth)
+    >>> graph = workflow.run()
+    >>> glob("*.tsv")
+    ['sub-01_model-nnls_desc-evaluation_metrics.tsv']
     """
     inputnode = identity_node("inputnode", ["source", "maps_file", "reference_file", "sidecar_file"])
     outputnode = identity_node("outputnode", ["out_files"])

@@ -23,6 +23,20 @@ def init_exports_wf(
     Outputs
     -------
     out_files
+
+    Examples
+    --------
+    After the example of ``MapFibres``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_exports_wf
+    >>> workflow = init_exports_wf(method="nnls", formats=["fixels"], prefix=abspath("sub-01"))
+    >>> workflow.base_dir = "work"
+    >>> workflow.inputs.inputnode.maps_file = abspath("maps.arrays")
+    >>> graph = workflow.run()
+    >>> glob("*_fixels/index.nii")
+    ['sub-01_model-nnls_fixels/index.nii']
     """
     inputnode = identity_node("inputnode", ["source", "maps_file"])
     outputnode = identity_node("outputnode", ["out_files"])

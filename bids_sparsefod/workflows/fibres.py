@@ -41,6 +41,21 @@ def init_fibres_wf(
         Each voxel's weighted axes.
     maps_file
         The images, for :class:`~bids_sparsefod.interfaces.derivatives.WriteDerivatives`.
+
+    Examples
+    --------
+    After the example of ``Calibrate``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_fibres_wf
+    >>> workflow = init_fibres_wf(method="nnls")
+    >>> workflow.base_dir = "work"
+    >>> workflow.inputs.inputnode.scan_file = abspath("scan.arrays")
+    >>> workflow.inputs.inputnode.calibration_file = abspath("calibration.arrays")
+    >>> graph = workflow.run()
+    >>> glob("work/*/*/maps.arrays")
+    ['work/fibres_wf/maps/maps.arrays']
     """
     choose_method(method, settings, "fibres")
     inputnode = identity_node("inputnode", ["source", "scan_file", "calibration_file"])

@@ -47,6 +47,16 @@ def init_participant_wf(
     -------
     source_files, methods, peaks_files, fod_files, mask_files
         Lists with an entry for each usable scan and each method. It is None where a method has no such image.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4``:
+
+    >>> from glob import glob
+    >>> from bids_sparsefod.workflows import init_participant_wf
+    >>> graph = init_participant_wf(bids_dir="study", output_dir="results", method="nnls", work_dir="work").run()
+    >>> glob("results/*.html")
+    ['results/sub-01.html']
     """
     for flag, remedy in _LEFT_TO_THE_CALLER.items():
         if flags.get(flag):

@@ -53,6 +53,23 @@ def init_preparation_wf(
         What the methods' builders take.
     notes_file, b0_file, outliers_file
         For the sidecars and the report.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_preparation_wf
+    >>> workflow = init_preparation_wf(response="1.7e-3,0.3e-3")
+    >>> workflow.base_dir = "work"
+    >>> stem = abspath("study/sub-01/dwi/sub-01_dwi")
+    >>> workflow.inputs.inputnode.dwi_file = f"{stem}.nii.gz"
+    >>> workflow.inputs.inputnode.bval_file = f"{stem}.bval"
+    >>> workflow.inputs.inputnode.bvec_file = f"{stem}.bvec"
+    >>> graph = workflow.run()
+    >>> glob("work/*/*/calibration.arrays")
+    ['work/preparation_wf/calibrate/calibration.arrays']
     """
     inputs = (*FILE_INPUTS, "scan_files", "input_digest")
     loaded = ("scan_file", "notes_file", "b0_file", "outliers_file")

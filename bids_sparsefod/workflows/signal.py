@@ -38,6 +38,21 @@ def init_signal_wf(
         Each voxel's coefficients on each shell.
     recovered_file, maps_file
         The recovered scan and the images, for :class:`~bids_sparsefod.interfaces.derivatives.WriteDerivatives`.
+
+    Examples
+    --------
+    After the example of ``Calibrate``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_signal_wf
+    >>> workflow = init_signal_wf(method="srl1", resample_to=60)
+    >>> workflow.base_dir = "work"
+    >>> workflow.inputs.inputnode.scan_file = abspath("scan.arrays")
+    >>> workflow.inputs.inputnode.calibration_file = abspath("calibration.arrays")
+    >>> graph = workflow.run()
+    >>> glob("work/*/*/recovered.arrays")
+    ['work/signal_wf/recover/recovered.arrays']
     """
     choose_method(method, settings, "signal")
     if isinstance(resample_to, str | Path):

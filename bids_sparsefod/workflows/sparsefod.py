@@ -44,6 +44,23 @@ def init_sparsefod_wf(
         NIfTI images on the scan's grid, with directions in world axes.
     out_files
         Every image and sidecar.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_sparsefod_wf
+    >>> workflow = init_sparsefod_wf()
+    >>> workflow.base_dir = "work"
+    >>> stem = abspath("study/sub-01/dwi/sub-01_dwi")
+    >>> workflow.inputs.inputnode.dwi_file = f"{stem}.nii.gz"
+    >>> workflow.inputs.inputnode.bval_file = f"{stem}.bval"
+    >>> workflow.inputs.inputnode.bvec_file = f"{stem}.bvec"
+    >>> graph = workflow.run()
+    >>> glob("work/*/images/*param-fod*.nii.gz")
+    ['work/sparsefod_wf/images/sub-01_model-sparsefod_param-fod_dwimap.nii.gz']
     """
     outputs = ("peaks_file", "fod_file", "mask_file", "out_files")
     inputnode, outputnode = identity_node("inputnode", FILE_INPUTS), identity_node("outputnode", outputs)

@@ -39,6 +39,20 @@ def init_tensor_wf(
         For :class:`~bids_sparsefod.interfaces.derivatives.WriteDerivatives`.
     sampling_file
         Which lines were acquired, for the report.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4`` and ``sparsefod simulate raw --kspace study``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_tensor_wf
+    >>> workflow = init_tensor_wf(method="mb", mask="none")
+    >>> workflow.base_dir = "work"
+    >>> workflow.inputs.inputnode.kspace_file = abspath("raw/sourcedata/sub-01/dwi/sub-01_dwi.h5")
+    >>> graph = workflow.run()
+    >>> glob("work/*/*/maps.arrays")
+    ['work/tensor_wf/maps/maps.arrays']
     """
     choose_method(method, settings, "tensor")
     inputnode = identity_node("inputnode", ["source", "kspace_file", "mask_file", "input_digest"])

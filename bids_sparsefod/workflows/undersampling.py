@@ -36,6 +36,22 @@ def init_undersampling_wf(
     -------
     out_files
         ``*_desc-undersampling_metrics.tsv``, with a row for each count, and its JSON file.
+
+    Examples
+    --------
+    After the example of ``MapFibres``:
+
+    >>> from glob import glob
+    >>> from os.path import abspath
+    >>> from bids_sparsefod.workflows import init_undersampling_wf
+    >>> workflow = init_undersampling_wf(method="nnls", counts=[8, 12], prefix=abspath("sub-01"))
+    >>> workflow.base_dir = "work"
+    >>> workflow.inputs.inputnode.scan_file = abspath("scan.arrays")
+    >>> workflow.inputs.inputnode.calibration_file = abspath("calibration.arrays")
+    >>> workflow.inputs.inputnode.maps_file = abspath("maps.arrays")
+    >>> graph = workflow.run()
+    >>> glob("*.tsv")
+    ['sub-01_model-nnls_desc-undersampling_metrics.tsv']
     """
     check_fits_images(choose_method(method, settings)[0])
     if len(counts) == 0:

@@ -23,6 +23,17 @@ def read_gtab(
 
     DIPY's own reader takes a .bvec as it stands, which mirrors the fibres of a BIDS or FSL image whose affine has a
     positive determinant. ``convention`` is that of the file: ``bids``, ``voxel`` (QSIPrep's) or ``world``.
+
+    Examples
+    --------
+    >>> import nibabel as nib
+    >>> from dipy.data import get_fnames
+    >>> from bids_sparsefod import read_gtab
+    >>> dwi, bval, bvec = get_fnames(name="small_64D")  # a crop that DIPY ships
+    >>> image = nib.load(dwi)
+    >>> gtab = read_gtab(bval, bvec, image.affine)
+    >>> gtab.bvecs.shape
+    (65, 3)
     """
     from dipy.core.gradients import gradient_table
 

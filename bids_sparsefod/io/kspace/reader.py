@@ -39,7 +39,16 @@ class _File:
 
 
 def read_kspace(path: Path | str, gradients: GradientSettings = DEFAULT_SETTINGS) -> KSpace:
-    """Open and check an ISMRMRD file. Imaging samples are not kept: each slice is read when it is needed."""
+    """Open and check an ISMRMRD file. Imaging samples are not kept: each slice is read when it is needed.
+
+    Examples
+    --------
+    After ``sparsefod simulate study --shape 16 16 4`` and ``sparsefod simulate raw --kspace study``:
+
+    >>> from bids_sparsefod import read_kspace
+    >>> read_kspace("raw/sourcedata/sub-01/dwi/sub-01_dwi.h5").shape
+    (16, 16, 4)
+    """
     path = require_file(path).absolute()
     with naming(path), open_dataset(path) as dataset:
         header, heads = parse_header(dataset["xml"][0]), read_heads(dataset)

@@ -49,6 +49,13 @@ class Response:
     """Diffusivities in mm^2/s: along and across a fibre, of grey-matter-like tissue and of free water.
 
     The first two are the tensor of a typical bundle. ``white_matter`` describes the most coherent ones, if it is known.
+
+    Examples
+    --------
+    >>> from bids_sparsefod import Response
+    >>> response = Response(axial=1.7e-3, radial=0.3e-3, grey=0.8e-3)  # for SparseFODModel(gtab, response=response)
+    >>> response.free
+    0.003
     """
 
     axial: float

@@ -206,6 +206,15 @@ class KSpace:
         From a slice's index to its :attr:`KSpaceSlice.reference`.
     table_warnings : callable, optional
         From the scan that the fitted tensors model to any warning that the gradient table does not suit it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bids_sparsefod import KSpace
+    >>> directions = np.array([[0, 0, 0], [1, 1, 0], [1, -1, 0], [1, 0, 1], [1, 0, -1], [0, 1, 1], [0, 1, -1]]) / 2**0.5
+    >>> samples = np.ones((16, 16, 2, 7), complex)  # readout, lines, slices, images
+    >>> KSpace.from_array(samples, [0] + 6 * [1000], directions).shape
+    (16, 16, 2)
     """
 
     sampling: Sampling

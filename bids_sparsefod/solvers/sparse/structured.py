@@ -62,6 +62,18 @@ def structured_sparsity(
         Whether to add the constraint ``X >= 0``.
     rounds : int
         The most convex problems to solve. The sequence stops sooner if ``X`` settles.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bids_sparsefod import structured_sparsity
+    >>> truth = np.zeros((4, 10))  # four signals, with a non-zero in the same place
+    >>> truth[:, 3] = 1
+    >>> operator = np.random.default_rng(0).normal(size=(20, truth.size))
+    >>> share_support = [np.full((4, 4), 0.25), None]
+    >>> result = structured_sparsity(operator, operator @ truth.ravel(), truth.shape, 5, share_support)
+    >>> np.allclose(result.coefficients, truth, atol=0.01)
+    True
     """
     operator, shape = aslinearoperator(operator), tuple(shape)
     y = np.ravel(measurements)

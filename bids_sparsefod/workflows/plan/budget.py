@@ -16,6 +16,13 @@ class Budget:
         Threads of each node that can use several.
     n_voxels : int
         How many voxels the mask is expected to hold.
+
+    Examples
+    --------
+    >>> from bids_sparsefod.workflows import Budget, init_fibres_wf
+    >>> fibres = init_fibres_wf(budget=Budget(threads=4, n_voxels=80_000, n_volumes=21))
+    >>> fibres.get_node("fit").n_procs
+    4
     """
 
     threads: int = 1
