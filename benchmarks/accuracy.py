@@ -52,8 +52,8 @@ WITHOUT = {  # changes to the recipe of the first stage
     "The second stage": None,
     "Pooling": {"pooling_tolerance": None},
     "Refinement and selection": {"sweeps": 0},
-    "The prior from next door": {"priors": Priors(half_support=1e6, lone_cost=0.0)},
-    "The fan": {"priors": Priors(fanning=0.0)},
+    "The pull towards neighbours' fibres": {"priors": Priors(half_support=1e6, lone_cost=0.0)},
+    "Fanning": {"priors": Priors(fanning=0.0)},
 }
 
 

@@ -1,6 +1,6 @@
-"""Rerun the experiments of the three dictionary papers: print the tables of docs/papers.md and draw its plots.
+"""Rerun the experiments of the three dictionary papers: the tables and plots of docs/evidence/dictionary-papers.md.
 
-    python benchmarks/papers.py DATA docs/figures
+    python benchmarks/papers.py DATA docs/images
 
 DATA holds the BIDS dataset isbi2012, with peaks.nii.gz and tensors.npz under derivatives/reference.
 """

@@ -1,4 +1,4 @@
-"""Recover HARDI shells from 16 to 32 directions, and print the tables of docs/ridgelets.md.
+"""Recover HARDI shells from 16 to 32 directions, and print the tables of docs/evidence/ridgelets.md.
 
     python benchmarks/ridgelets.py DATA                  # phantom, invivo, eta and peaks
     python benchmarks/ridgelets.py DATA timing           # on an idle machine; needs MRtrix3

@@ -1,7 +1,7 @@
 """Crossing fibres from short diffusion MRI scans, by sparse reconstruction.
 
-The names in ``__all__`` are the public ones, and docs/api.md describes them. Each is imported on first use, so that
-importing the package, and with it ``--help``, stays instant.
+The names in ``__all__`` are the public ones, and docs/reference/api.md describes them. Each is imported on first use,
+so that importing the package, and with it ``--help``, stays instant.
 """
 
 from typing import TYPE_CHECKING

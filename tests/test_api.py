@@ -1,4 +1,4 @@
-"""docs/api.md is the whole public surface."""
+"""docs/reference/api.md is the whole public surface."""
 
 import inspect
 import re
@@ -14,7 +14,7 @@ from bids_sparsefod import workflows
 from bids_sparsefod.cli import tools
 from bids_sparsefod.interfaces.dataset import RESULT_FIELDS
 
-PAGE = (Path(__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[1] / "docs/reference/api.md").read_text(encoding="utf-8")
 MODULES = ("bids_sparsefod", "bids_sparsefod.workflows", "bids_sparsefod.interfaces")
 
 

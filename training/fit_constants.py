@@ -52,7 +52,7 @@ def write_constants(constants: dict[str, np.ndarray], path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path, help="the folder of datasets that docs/benchmarks.md describes")
+    parser.add_argument("data", type=Path, help="the folder of datasets that docs/evidence/data.md describes")
     parser.add_argument("--output", type=Path, default=Path(posterior.__file__).with_name("constants.json"))
     arguments = parser.parse_args()
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(message)s")

@@ -1,4 +1,4 @@
-"""One Nipype interface per step: load, call, save. The names in ``__all__`` are public, and docs/api.md lists them."""
+"""One Nipype interface per step: load, call, save. ``__all__`` is public: see docs/reference/api.md."""
 
 import os
 

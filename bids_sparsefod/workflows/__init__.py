@@ -1,4 +1,4 @@
-"""Builders of Nipype graphs: wiring only. The names in ``__all__`` are public, and docs/api.md lists them."""
+"""Builders of Nipype graphs: wiring only. ``__all__`` is public: see docs/reference/api.md."""
 
 import bids_sparsefod.interfaces  # noqa: F401  (keeps Nipype off the network, so it must come first)
 from bids_sparsefod._lazy import lazy_getattr

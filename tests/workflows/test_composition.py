@@ -68,7 +68,7 @@ def test_a_wrong_method_or_setting_is_refused_when_the_graph_is_built():
 
 @pytest.mark.parametrize("package", [interfaces, workflows])
 def test_every_public_name_is_there_and_documented(package):
-    manual = (Path(__file__).parents[2] / "docs/api.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/reference/api.md").read_text()
     for name in package.__all__:
         assert getattr(package, name).__name__ == name
         assert f"`{name}" in manual

@@ -1,0 +1,124 @@
+"""The guide's commands, taken from the page, do what it says. tests/deployment runs those that install."""
+
+import csv
+import json
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from app_runs import BUNDLE, angles, make_qsiprep_dataset
+from guide_page import GUIDE, INSTALLING, commands_with
+from source_files import PACKAGE, ROOT
+
+TRUE_FA = 0.799  # of the dataset's tensor, whose diffusivities are 1.7, 0.3 and 0.3
+STEM = "sub-01/dwi/sub-01_space-ACPC_desc-preproc_model-sparsefod"
+
+# Runs each job at once, which also keeps the order that the dependencies ask for.
+SBATCH = """#!/bin/bash
+last=0
+while [[ $1 == -* ]]; do [[ $1 == --array=* ]] && last=${1##*-}; shift; done
+for task in $(seq 0 "$last"); do SLURM_ARRAY_TASK_ID=$task bash "$@" >&2 || exit; done
+echo 1000
+"""
+
+
+class Reader:
+    """Someone in the guide's folder, who types each block of commands once."""
+
+    def __init__(self, folder):
+        self.folder, self._printed = folder, {}
+        make_qsiprep_dataset(folder / "qsiprep", ("01", "02"))
+        (folder / "bids-sparsefod").symlink_to(ROOT)
+        (folder / "slurm").mkdir()
+        for name, script in {"sbatch": SBATCH, "scontrol": "#!/bin/sh\necho MaxArraySize = 1001\n"}.items():
+            (folder / "slurm" / name).write_text(script)
+            (folder / "slurm" / name).chmod(0o755)
+
+    def follow(self, *phrases):
+        """Run the block that holds each phrase, and return what the last one printed."""
+        path = os.pathsep.join([str(self.folder / "slurm"), str(Path(sys.executable).parent), os.environ["PATH"]])
+        for block in map(commands_with, phrases):
+            if block not in self._printed:
+                options = {"cwd": self.folder, "env": os.environ | {"PATH": path}, "capture_output": True, "text": True}
+                answer = subprocess.run(["bash", "-euc", block], timeout=900, check=False, **options)
+                assert answer.returncode == 0, answer.stdout + answer.stderr
+                self._printed[block] = answer.stdout
+        return self._printed[block]
+
+    def voxels(self, output, param):
+        return nib.load(self.folder / output / f"{STEM}_param-{param}_dwimap.nii.gz").get_fdata()[1:]
+
+    def subjects(self, output):
+        with (self.folder / output / "group_metrics.tsv").open() as table:
+            return [row["participant_id"] for row in csv.DictReader(table, delimiter="\t")]
+
+
+DEMO, ONE, ALL = "sparsefod demo", "out participant --participant-label", "out group"
+FA, TRACKS, CLUSTER, POOLED, FIXED = "param-fa", "tckgen", "slurm_array.sh", "--response-only", "--bvec-fix"
+
+
+@pytest.fixture(scope="module")
+def reader(tmp_path_factory):
+    return Reader(tmp_path_factory.mktemp("guide"))
+
+
+def test_no_block_of_commands_is_left_untested():
+    tested = (INSTALLING, DEMO, ONE, ALL, FA, TRACKS, CLUSTER, POOLED, FIXED)
+    assert len(set(map(commands_with, tested))) == GUIDE.count("```sh")
+
+
+def test_the_demo(reader):
+    reports = re.findall(r"^Report on .*: +(.*)", reader.follow(DEMO), re.MULTILINE)
+    assert [Path(path).is_file() for path in reports] == [True, True]
+
+
+def test_one_subject_and_then_the_rest(reader):
+    reader.follow(ONE)
+    for ending in re.findall(r"^\| `(\S+\.nii\.gz)` \|", GUIDE, re.MULTILINE):
+        assert list(reader.folder.glob(f"out/sub-01/dwi/*_{ending}")), ending
+    assert np.median(angles(reader.voxels("out", "peaks")[..., :3], BUNDLE)) < 3
+    assert "1 skipped (already finished), 1 finished" in reader.follow(ALL)
+    assert reader.subjects("out") == ["sub-01", "sub-02"]
+    assert all((reader.folder / "out" / page).is_file() for page in ("sub-01.html", "group.html"))
+
+
+def test_fa(reader):
+    reader.follow(ONE, ALL, FA)
+    assert np.median(reader.voxels("out", "fa")) == pytest.approx(TRUE_FA, abs=0.03)
+
+
+def test_the_tractogram(reader, require):
+    require("tckgen")
+    reader.follow(ONE, TRACKS)
+    streamlines = nib.streamlines.load(reader.folder / "sub-01.tck").streamlines
+    assert np.median(angles(np.array([line[-1] - line[0] for line in streamlines]), BUNDLE)) < 15
+
+
+def test_the_cluster(reader):
+    assert "Group job" in reader.follow(CLUSTER)
+    assert reader.subjects("study") == ["sub-01", "sub-02"]
+    assert np.median(reader.voxels("study", "fa")) == pytest.approx(TRUE_FA, abs=0.03)
+
+
+def test_one_response_for_the_study(reader):
+    reader.follow(POOLED)
+    pooled = json.loads((reader.folder / "responses/group_response.json").read_text())["AxialDiffusivity"]
+    sidecars = [json.loads(path.read_text()) for path in reader.folder.glob("pooled/*/dwi/*param-fod_dwimap.json")]
+    assert [each["Calibration"]["Response"]["Axial"] for each in sidecars] == pytest.approx([pooled] * 2)
+
+
+def test_the_fix_flips_an_axis(reader):
+    reader.follow(FIXED)
+    assert np.median(angles(reader.voxels("fixed", "peaks")[..., :3], BUNDLE * [-1, 1, 1])) < 3
+
+
+def test_the_five_warnings_are_quoted_from_the_program():
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")).replace("{fault}", "flipped")
+    quoted = re.findall(r'^### "(.*?)…?"$', GUIDE, re.MULTILINE)
+    assert len(quoted) == 5
+    assert [words for words in quoted if words not in source] == []
