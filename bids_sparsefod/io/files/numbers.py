@@ -58,8 +58,9 @@ def _parse(path: Path | str, line: int, word: str) -> float:
 def _refuse_grouped_digits(path: Path | str, rows: dict[int, list[str]]) -> None:
     """Refuse a table that is whole numbers, but for some that may have a thousands separator."""
     marked = [(line, word) for line, words in rows.items() for word in words if "." in word or "," in word]
-    if marked and all(_GROUPED.fullmatch(word) for _, word in marked):
-        line, word = marked[0]
+    doubtful = [(line, word) for line, word in marked if len(word) < len("100,000")]  # 999.999 cannot be b=999,999.
+    if doubtful and all(_GROUPED.fullmatch(word) for _, word in marked):
+        line, word = doubtful[0]
         raise BadDataError(
             f"{path}, line {line}: {word!r} is ambiguous, as its mark may separate thousands or decimals. "
             "Write numbers with no thousands separator, and b-values in s/mm^2."

@@ -86,6 +86,7 @@ def test_unusual_forms(read, text, expected):
         ("0 1,000.5", "'1,000.5' is not a number"),
         ("0 500 1,000 2,000", "'1,000' is ambiguous"),
         ("0\n500\n1.000", "line 3: '1.000' is ambiguous"),
+        ("0 100,000 50,000", "'50,000' is ambiguous"),
         ("1,,2", "a value is missing"),
         ("1 2 3\n\n1 2", "line 1 has 3 values but line 3 has 2"),
         (b"\x1f\x8b\x08\x00\x00\x00", "not a small text file"),
@@ -94,3 +95,7 @@ def test_unusual_forms(read, text, expected):
 def test_doubtful_forms_are_refused_with_their_cause(read, text, message):
     with pytest.raises(BadDataError, match=message):
         read(text)
+
+
+def test_a_b_value_rounded_to_six_digits_is_not_taken_for_thousands(read):
+    np.testing.assert_array_equal(read("0 1000 999.999"), [[0, 1000, 999.999]])
