@@ -69,7 +69,7 @@ def draw_verdict() -> None:
     nib.save(nib.Nifti1Image(volumes, image.affine, image.header), path)
     run("bids-sparsefod moved repaired participant")
     flags = ["--headless", "--hide-scrollbars", "--disable-background-networking", "--user-data-dir=profile"]
-    flags += ["--window-size=1000,668", "--screenshot=page.png", *(["--no-sandbox"] if os.geteuid() == 0 else [])]
+    flags += ["--window-size=1000,644", "--screenshot=page.png", *(["--no-sandbox"] if os.geteuid() == 0 else [])]
     subprocess.run(["chromium", *flags, Path("repaired/sub-01.html").absolute().as_uri()], check=True)
     Image.open("page.png").convert("RGB").quantize(128).save(HERE / "verdict.png", optimize=True)
 
