@@ -14,7 +14,7 @@ from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.preprocessing import processed, regrid
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
+from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICTED_FORMATS
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
@@ -37,7 +37,7 @@ def run_everything(folder: Path) -> None:
     on_images = [name for name in METHODS if name not in on_kspace]
     # In one process, because two that compile at once can overwrite each other's entries in numba's index.
     flags = ("participant", "--nprocs", 1, "--method")
-    extras = ("--undersample", 10, "--export", *EXPORT_FORMATS, "-d", images / "derivatives/truth")
+    extras = ("--undersample", 10, "--export", *EXPORT_FORMATS, *PREDICTED_FORMATS, "-d", images / "derivatives/truth")
     _run(app.main, images, out, *flags, DEFAULT_METHOD, *extras)
     _run(app.main, images, out, *flags, *on_images)
     _run(app.main, images, out, "group")

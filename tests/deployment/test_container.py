@@ -79,7 +79,7 @@ def test_the_default_user_is_not_root(image):
 
 
 def test_both_levels_run_and_compile_nothing(inside, app, dataset, output, require):
-    log = inside(*app, *FLAGS) + inside(*app, "group")
+    log = inside(*app, *FLAGS, "--export", "tensor", "dwi") + inside(*app, "group")
     assert "2 scans: 2 finished" in log
     assert COMPILING not in log
     assert_like_the_local_run(output, dataset)
