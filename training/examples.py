@@ -36,6 +36,7 @@ from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
 DIRECTIONS = (6, 6, 8, 10, 12, 12, 15, 15, 15, 15, 17, 20, 24, 30, 40)
 BLOCK = (20, 20, 9)  # voxels that are fitted, of a whole brain
 MOST_DENOISED = 40_000  # voxels; more take too long
+MOTION, EDDY_SHIFT = 0.15, 0.5  # voxels, at most; the volumes of `sherbrooke` lie about 0.3 apart
 TENSOR_WEIGHT = 2.5  # of degree 2, against all higher ones
 SHARPNESS_WEIGHT = 0.3  # of a deconvolution of the left-out volumes, which alone says anything of degree 8
 
@@ -155,7 +156,9 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
 def _unsteady(scan: MaskedScan, rng: np.random.Generator) -> MaskedScan:
     """Shift and scale each volume a little, as motion, eddy currents and drift do in a scan that is not corrected."""
     neighbours, steps = neighbourhood(scan)
-    shifts = rng.uniform(0, 0.15) * rng.normal(size=(3, len(scan.acquisition)))
+    encoding = scan.affine[:3, rng.integers(2)] / np.linalg.norm(scan.affine[:3, :2], axis=0).mean()
+    shifts = rng.uniform(0, MOTION) * rng.normal(size=(3, len(scan.acquisition)))
+    shifts += rng.uniform(0, EDDY_SHIFT) * np.outer(encoding, rng.normal(size=len(scan.acquisition)))
     signal = scan.signal * (1 + rng.uniform(0, 0.015) * rng.normal(size=len(scan.acquisition)))
     for j in np.flatnonzero(np.linalg.norm(steps, axis=1) < 1.2):
         change = (scan.signal[neighbours[:, j]] - scan.signal) * (neighbours[:, j, None] >= 0)

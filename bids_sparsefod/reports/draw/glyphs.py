@@ -14,18 +14,18 @@ _AMBIENT = 0.35
 _FULL_SIZE_PERCENTILE = 65
 
 
-def render_glyphs(coefficients: np.ndarray, axes: np.ndarray, size: int, *, above_minimum: bool = False) -> np.ndarray:
+def render_glyphs(coefficients: np.ndarray, axes: np.ndarray, size: int) -> np.ndarray:
     """Return (n, size, size, 4) colours and opacities of (n, n_coefficients) functions in MRtrix3's basis.
 
     The columns of ``axes`` are the world vectors that point right, up and at the viewer. The glyphs share one scale.
-    ``above_minimum`` removes each function's isotropic part, which would hide the lobes of a diffusion ODF.
+    Each is drawn without its isotropic part, which would hide the lobes.
     """
     azimuth = 2 * np.pi * np.arange(_N_AZIMUTHS)[:, None] / _N_AZIMUTHS
     polar = np.linspace(0, np.pi, _N_POLAR + 1)
     local = np.broadcast_arrays(np.cos(azimuth) * np.sin(polar), np.sin(azimuth) * np.sin(polar), np.cos(polar))
     directions = np.stack(local, axis=-1) @ axes.T
     directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
-    radii = _radii(coefficients, directions, above_minimum)
+    radii = _radii(coefficients, directions)
     reach = np.maximum.accumulate(radii * np.sin(polar, dtype=np.float32), axis=-1)
     shade, colours = _shade(radii, polar), direction_colours(directions)
 
@@ -47,11 +47,11 @@ def render_glyphs(coefficients: np.ndarray, axes: np.ndarray, size: int, *, abov
     return sprites
 
 
-def _radii(coefficients: np.ndarray, directions: np.ndarray, above_minimum: bool) -> np.ndarray:
+def _radii(coefficients: np.ndarray, directions: np.ndarray) -> np.ndarray:
     """Return (n, n_azimuths, n_polar) amplitudes between 0 and 1."""
     degree = round((np.sqrt(8 * coefficients.shape[1] + 1) - 3) / 2)
     radii = coefficients @ sh_basis(directions.reshape(-1, 3), degree).T.astype(np.float32)
-    radii = np.maximum(radii - radii.min(axis=1, keepdims=True) if above_minimum else radii, 0)
+    radii = np.maximum(radii - np.maximum(radii.min(axis=1, keepdims=True), 0), 0)
     largest = radii.max(axis=1, keepdims=True)
     if largest.any():
         radii /= np.maximum(largest, np.percentile(largest[largest > 0], _FULL_SIZE_PERCENTILE))

@@ -84,13 +84,13 @@ class ResultFigures:
     def close_up(self, view: View, window: Window) -> Figure:
         """Draw the glyphs of a few voxels."""
         canvas = self._enlarge(view, window)
-        param, what = ("fod", "FODs") if "fod" in self._images else ("odf", "ODFs, less their minimum,")
+        param = "fod" if "fod" in self._images else "odf"
         coefficients = canvas.view.take(self._images[param])[canvas.view.inside]
         size = round(_GLYPH_SIZE * np.sqrt(canvas.cell.prod()))
-        canvas.sprites(render_glyphs(coefficients, view.axes, size, above_minimum=param == "odf"))
+        canvas.sprites(render_glyphs(coefficients, view.axes, size))
         caption = (
-            f"{what} in the yellow box, where the measured signal most suggests fibres that cross within the slice. "
-            "Lobes should continue from voxel to voxel."
+            f"{param.upper()}s, less their isotropic part, in the yellow box, where the measured signal most suggests "
+            "fibres that cross within the slice. Lobes should continue from voxel to voxel."
         )
         return Figure("Crossing region", caption, [Panel(canvas.finish(), view.title)], "large")
 

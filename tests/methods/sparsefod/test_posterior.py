@@ -16,6 +16,7 @@ from bids_sparsefod.evaluation.phantom import Label, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.evaluation.undersampling import split_scan
+from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.sparsefod.posterior.averaging import shipped_constants
@@ -47,6 +48,14 @@ def phantom():
     return make_phantom(shape=(20, 20, 5), seed=52, head=0.95)
 
 
+@pytest.fixture(scope="module")
+def split():
+    dwi, bval, bvec = get_fnames(name="small_64D")
+    image = nib.load(dwi)
+    mask, table = np.ones(image.shape[:3], bool), from_gtab(read_gtab(bval, bvec, image.affine))
+    return split_scan(MaskedScan(image.get_fdata(dtype="f4")[mask], mask, np.eye(4), table), 15)
+
+
 @pytest.mark.parametrize(("directions", "b"), [(6, 1000), (15, 2000), ((20, 30), (1000, 3000))])
 def test_the_kernels_compute_what_the_constants_were_fitted_to(phantom, directions, b):
     network = runpy.run_path(ROOT / "training/network.py")
@@ -59,11 +68,7 @@ def test_the_kernels_compute_what_the_constants_were_fitted_to(phantom, directio
     np.testing.assert_allclose(posterior_mean(evidence, constants, SERIAL), expected, atol=0.01)
 
 
-def test_on_a_real_brain_it_explains_left_out_volumes_better_than_sharp_fibres_do():
-    dwi, bval, bvec = get_fnames(name="small_64D")
-    image = nib.load(dwi)
-    mask, table = np.ones(image.shape[:3], bool), from_gtab(read_gtab(bval, bvec, image.affine))
-    split = split_scan(MaskedScan(image.get_fdata(dtype="f4")[mask], mask, np.eye(4), table), 15)
+def test_on_a_real_brain_it_explains_left_out_volumes_better_than_sharp_fibres_do(split):
     result = run(split.short)
     ours, sharp = (
         score_left_out(fod, split.short.s0, split.left_out_signal, split.left_out.directions)
@@ -93,6 +98,21 @@ def test_the_fod_is_positive_integrates_to_the_fibre_fraction_and_peaks_at_the_p
     assert np.all(np.linalg.norm(result.peaks, axis=2).sum(axis=1) <= fibre + 1e-5)
     assert np.median(degrees_between(find_odf_peaks(result.harmonics[white])[:, 0], result.peaks[white, 0])) < 2
     assert np.percentile(values[phantom.labels == Label.GREY].max(axis=1), 95) < 0.1  # tckgen's cut-off
+
+
+def test_in_a_brain_streamlines_can_enter_grey_matter_but_not_water_and_pure_fibres_keep_their_scale(split):
+    result = run(split.short)
+    fibre, grey, free = result.fibres.fractions.T
+    values = result.harmonics @ sh_basis(even_axes(300), 8).T
+    assert min(np.count_nonzero(voxels) for voxels in (grey > 0.4, grey < 0.03, free > 0.85)) > 10
+    assert np.median(values[grey > 0.4], axis=1).min() > 0.1
+    assert np.percentile(values[free > 0.85].max(axis=1), 95) < 0.1
+    np.testing.assert_allclose(4 * np.pi * values.mean(axis=1)[grey < 0.03], fibre[grey < 0.03], atol=0.02)
+    sidecars = fibre_maps(split.short, result.fit, result.fibres, Harmonics(result.harmonics), fibre).sidecars
+    assert "GreyMatterLevel" in sidecars["fod"]["Description"]
+    assert result.fit.estimates["GreyMatterLevel"] == pytest.approx(
+        np.median(values.mean(axis=1)[grey > 0.4] - fibre[grey > 0.4] / (4 * np.pi)), abs=0.002
+    )
 
 
 def test_turning_the_head_turns_the_fod(phantom):

@@ -30,6 +30,9 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 _LOBE_BASIS = (BASIS * lobe_taper() ** 0.3 * (DEGREES > 0)).T.astype(np.float32)
 _SHARP_ODDS = 1.0  # logarithm, in favour of a sparse fibre where the sparse fit's model holds
 _SPARSE_SHARE = 1 / 3  # of a peak's length; the mean alone would shrink every fibre that is in doubt
+# A brain's grey matter holds fibres that no short scan can place. Their mean is flat and, though each would pass
+# tckgen's cut-off of 0.1, falls below it, which would end every streamline at the first voxel in doubt.
+_GREY_LEVEL = 0.12
 _MOST_SIGNAL = 1.5  # of a bundle's; a weighted signal beyond this comes of a b=0 that is noise or artefact
 
 
@@ -49,7 +52,8 @@ def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit,
     fibre_means = degree_gains(response.bundle, bvals)[:, 0]
     harmonics, peaks = np.empty((n_voxels, len(DEGREES)), "f4"), np.zeros((n_voxels, MAX_PEAKS, 5), "f4")
     isotropic, corrections = np.empty((2, n_voxels, 2), np.float32)
-    favour = _SHARP_ODDS * choose_mixture(evidence.scan_traits[FANNING]).anchor
+    sharp = choose_mixture(evidence.scan_traits[FANNING]).anchor
+    favour, grey_level = _SHARP_ODDS * sharp, round(_GREY_LEVEL * (1 - sharp), 3)
 
     def finish(start: int, stop: int) -> None:
         rows = slice(start, stop)
@@ -82,7 +86,8 @@ def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit,
         uncertainty=uncertainty,
         harmonics=harmonics,
         corrections=corrections,
-        estimates=sparse.estimates,
+        grey_level=grey_level,
+        estimates=sparse.estimates | {"GreyMatterLevel": grey_level},
     )
 
 
