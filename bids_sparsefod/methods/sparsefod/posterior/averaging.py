@@ -33,6 +33,7 @@ _SPARSE_SHARE = 1 / 3  # of a peak's length; the mean alone would shrink every f
 # A brain's grey matter holds fibres that no short scan can place. Their mean is flat and, though each would pass
 # tckgen's cut-off of 0.1, falls below it, which would end every streamline at the first voxel in doubt.
 _GREY_LEVEL = 0.12
+_TISSUE_FANNING = (0.035, 0.065)  # rad^2. Where bundles fan less than a brain's, what is isotropic holds no fibres.
 _MOST_SIGNAL = 1.5  # of a bundle's; a weighted signal beyond this comes of a b=0 that is noise or artefact
 
 
@@ -52,8 +53,8 @@ def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit,
     fibre_means = degree_gains(response.bundle, bvals)[:, 0]
     harmonics, peaks = np.empty((n_voxels, len(DEGREES)), "f4"), np.zeros((n_voxels, MAX_PEAKS, 5), "f4")
     isotropic, corrections = np.empty((2, n_voxels, 2), np.float32)
-    sharp = choose_mixture(evidence.scan_traits[FANNING]).anchor
-    favour, grey_level = _SHARP_ODDS * sharp, round(_GREY_LEVEL * (1 - sharp), 3)
+    favour = _SHARP_ODDS * choose_mixture(evidence.scan_traits[FANNING]).anchor
+    grey_level = round(float(np.interp(calibration.fanning, _TISSUE_FANNING, (0, _GREY_LEVEL))), 3)
 
     def finish(start: int, stop: int) -> None:
         rows = slice(start, stop)
