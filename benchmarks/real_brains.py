@@ -9,7 +9,7 @@ import argparse
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import nibabel as nib
@@ -27,10 +27,12 @@ from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import Reconstruction, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.fibres.predicted_scan import predicted_tensors
+from bids_sparsefod.model.harmonics import fod_harmonics
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
 
 SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
+WHOLE_BRAINS = ("sherbrooke", "canon")
 PREPARATIONS = ("plain", "denoised", "blurred")
 BLUR_VOXELS = 0.5
 SEEDS, PARCELS = 40_000, 84
@@ -174,28 +176,32 @@ def repeat(brains: list[Brain]) -> None:
 
 
 def tracking(brains: list[Brain]) -> None:
-    brain = next(brain for brain in brains if brain.label == "canon")
-    short, rest = brain.scans["short"], brain.scans["rest"]
-    mask = short.mask & rest.mask
-    centres = kmeans2(nib.affines.apply_affine(short.affine, np.argwhere(mask)), PARCELS, 30, minit="++", seed=0)[0]
+    def row(brain: Brain) -> list[str]:
+        short, rest = brain.scans["short"], brain.scans["rest"]
+        mask = short.mask & rest.mask
+        points = nib.affines.apply_affine(short.affine, np.argwhere(mask))
+        connectome = partial(
+            track, within(short, mask), kmeans2(points, PARCELS, 30, minit="++", seed=0)[0], brain.folder
+        )
+        dense, rows = brain.csd(rest, "plain", mask), mask[short.mask]
+        fibres_alone = fod_harmonics(replace(fit(short).fit, grey_level=0))
+        fods = fit(short).harmonics[rows], fibres_alone[rows], brain.csd(short, "plain", mask), dense
+        reference = connectome(dense)
+        return [brain.label, *(f"{np.minimum(connectome(fod), reference).sum():.3f}" for fod in fods)]
 
-    def connectome(harmonics: np.ndarray) -> np.ndarray:
-        mrtrix = MRtrix(within(short, mask), brain.folder, COMPUTE.threads)
-        save_masked(harmonics.astype("f4"), mask, short.affine, brain.folder / "tracked.nii")
-        mrtrix.run(f"tckgen tracked.nii tracks.tck -seed_image mask.nii -mask mask.nii -seeds {SEEDS} -select 0")
-        ends = np.array([line[[0, -1]] for line in nib.streamlines.load(brain.folder / "tracks.tck").streamlines])
-        pairs = np.sort(vq(ends.reshape(-1, 3).astype(float), centres)[0].reshape(-1, 2))
-        counts = np.bincount(pairs[pairs[:, 0] != pairs[:, 1]] @ [PARCELS, 1], minlength=PARCELS**2)
-        return counts / counts.sum()
+    header = ["Scan", "`sparsefod`", "Without grey matter's level", "CSD", "The reference, tracked again"]
+    print_table("Overlap of connectomes", header, (row(brain) for brain in brains[::-1] if brain.label in WHOLE_BRAINS))
 
-    dense = brain.csd(rest, "plain", mask)
-    reference = connectome(dense)
-    fods = {"`sparsefod`, short": fit(short).harmonics[mask[short.mask]], "CSD, short": brain.csd(short, "plain", mask)}
-    rows = (
-        [name, f"{np.minimum(connectome(fod), reference).sum():.3f}"]
-        for name, fod in (fods | {"CSD, dense, tracked again": dense}).items()
-    )
-    print_table("Connectomes of canon", ["FOD", "Overlap with CSD's of the dense scan"], rows)
+
+def track(scan: MaskedScan, centres: np.ndarray, folder: Path, harmonics: np.ndarray) -> np.ndarray:
+    """Return the share of streamlines that joins each pair of parcels, which lie round the (n, 3) world points."""
+    mrtrix = MRtrix(scan, folder, COMPUTE.threads)
+    save_masked(harmonics.astype("f4"), scan.mask, scan.affine, folder / "tracked.nii")
+    mrtrix.run(f"tckgen tracked.nii tracks.tck -seed_image mask.nii -mask mask.nii -seeds {SEEDS} -select 0")
+    ends = np.array([line[[0, -1]] for line in nib.streamlines.load(folder / "tracks.tck").streamlines])
+    pairs = np.sort(vq(ends.reshape(-1, 3).astype(float), centres)[0].reshape(-1, 2))
+    counts = np.bincount(pairs[pairs[:, 0] != pairs[:, 1]] @ [PARCELS, 1], minlength=PARCELS**2)
+    return counts / counts.sum()
 
 
 def tensors(brains: list[Brain]) -> None:
