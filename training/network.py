@@ -24,12 +24,12 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     TO_HARMONICS,
     Evidence,
 )
-from bids_sparsefod.methods.sparsefod.posterior.rounds import AXIS_UNITS, LOBE_SHARPNESS, ridge_inverse
+from bids_sparsefod.methods.sparsefod.posterior.rounds import AXIS_INPUTS, AXIS_UNITS, ridge_inverse
+from bids_sparsefod.methods.sparsefod.posterior.surroundings import LOBE_SHARPNESS
 
 ROUNDS = 4
 LINK_INPUTS, LINK_UNITS = 8, 8
 VOXEL_INPUTS, VOXEL_UNITS = 13 + N_SCAN_TRAITS, 16
-AXIS_INPUTS = 8
 BY_DEGREE = np.array([(BASIS * (degree == DEGREES)) @ TO_HARMONICS for degree in range(0, 9, 2)], np.float32)
 
 Array = Any

@@ -19,6 +19,7 @@ from bids_sparsefod.evaluation.undersampling import split_scan
 from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.sparsefod.posterior import rounds
 from bids_sparsefod.methods.sparsefod.posterior.averaging import shipped_constants
 from bids_sparsefod.methods.sparsefod.posterior.evidence import gather_evidence
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
@@ -66,6 +67,15 @@ def test_the_kernels_compute_what_the_constants_were_fitted_to(phantom, directio
     expected = network["estimate"](constants, network["as_inputs"](evidence))
     assert expected.std() > 1
     np.testing.assert_allclose(posterior_mean(evidence, constants, SERIAL), expected, atol=0.01)
+
+
+def test_the_size_of_the_blocks_that_are_replaced_in_turn_changes_nothing(phantom, monkeypatch):
+    scan = simulate_scan(phantom, even_scheme(15, 2000))
+    calibration = calibrate(scan)
+    evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
+    at_once = posterior_mean(evidence, shipped_constants(), SERIAL)
+    monkeypatch.setattr(rounds, "_LEAST_BLOCK", 1)
+    np.testing.assert_allclose(posterior_mean(evidence, shipped_constants(), SERIAL), at_once, atol=1e-3)
 
 
 def test_on_a_real_brain_it_explains_left_out_volumes_better_than_sharp_fibres_do(split):
