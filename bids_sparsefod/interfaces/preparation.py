@@ -95,7 +95,8 @@ class FindMask(Step):
 
     def _run_step(self) -> dict[str, Any]:
         checked = store.load(self.inputs.checked_file, CheckedScan)
-        path = save_image(find_mask(checked), checked.grid.affine, self.folder / "mask.nii", checked.grid.space)
+        mask = find_mask(checked, self.compute)
+        path = save_image(mask, checked.grid.affine, self.folder / "mask.nii", checked.grid.space)
         return {"mask_file": str(path)}
 
 
@@ -129,7 +130,7 @@ class LoadScan(Step):
     def _run_step(self) -> dict[str, Any]:
         checked = store.load(self.inputs.checked_file, CheckedScan)
         mask = load_mask(self.inputs.mask_file, checked.grid)[0]
-        loaded = load_scan(checked, mask, keep_outliers=self.inputs.keep_outliers)
+        loaded = load_scan(checked, mask, keep_outliers=self.inputs.keep_outliers, compute=self.compute)
         scan = replace(loaded.scan, space=checked.grid.space)
         sources = [path for part in checked.files.parts for path in part.paths]
         notes = InputNotes(

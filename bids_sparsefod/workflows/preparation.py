@@ -76,9 +76,12 @@ def init_preparation_wf(
     inputnode = identity_node("inputnode", inputs)
     outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", *loaded])
     check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
-    find_mask = step_node(FindMask(), "mask", mem_gb=budget.mem_gb(floats_per_voxel=100))
+    find_mask = step_node(FindMask(), "mask", threads=budget.threads, mem_gb=budget.mem_gb(floats_per_voxel=100))
     load = step_node(
-        LoadScan(keep_outliers=keep_outliers), "load", mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100)
+        LoadScan(keep_outliers=keep_outliers),
+        "load",
+        threads=budget.threads,
+        mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100),
     )
     calibrate = step_node(Calibrate(), "calibrate", threads=budget.threads, mem_gb=budget.fit_gb)
     if given := parse_response(response) if isinstance(response, str) else response:

@@ -1,7 +1,6 @@
 """From a scan's files to its voxels in three steps: check, mask, load."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -12,10 +11,10 @@ import numpy as np
 from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, b0_threshold, check_tables, read_table
 from bids_sparsefod.io.dwi.masks import load_mask
+from bids_sparsefod.io.dwi.passes import flat_volumes, gather, mean_images
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
 from bids_sparsefod.io.dwi.table_faults import normalised_if_true, table_warnings
 from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
-from bids_sparsefod.io.files.nifti_writer import file_positions
 from bids_sparsefod.model.damage.screening import OutlierMap, screen
 from bids_sparsefod.model.notes import is_note, note
 from bids_sparsefod.model.scan.acquisition import Acquisition
@@ -23,13 +22,13 @@ from bids_sparsefod.model.scan.brain_mask import automatic_mask
 from bids_sparsefod.model.scan.cleaning import clean_scan
 from bids_sparsefod.model.scan.frames import bvec_frame
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _NOT_PREPROCESSED = (
     "The scan is not marked as preprocessed. Motion and distortion correction are not this program's job: "
     "for best results run QSIPrep or the like first."
 )
 _BRAIN_SHARE = 0.3  # Of a field of view, generously.
-_BATCH = 16  # Volumes that are transposed together, which fills whole cache lines of the signal.
 _GAIN_TOLERANCE = 0.05
 
 
@@ -171,13 +170,14 @@ def _check_mask(mask: str, grid: Grid) -> tuple[str, int, tuple[str, ...]]:
     return str(Path(mask).absolute()), int(inside.sum()), warnings
 
 
-def find_mask(checked: CheckedScan) -> np.ndarray:
+def find_mask(checked: CheckedScan, compute: Compute = SERIAL) -> np.ndarray:
     """Return the scan's (x, y, z) bool mask. Only one that has to be computed costs a pass through the image."""
     if checked.mask_file:
         return load_mask(checked.mask_file, checked.grid)[0]
     if checked.mask == "none":
         return np.ones(checked.grid.shape, bool)
-    mask = automatic_mask(*mean_images(checked), checked.grid.affine)
+    volumes = flat_volumes(checked.images, checked.volumes, compute)
+    mask = automatic_mask(*mean_images(volumes, checked.acquisition.weighted, checked.grid.shape), checked.grid.affine)
     if not mask.any():
         raise BadDataError(
             f"{checked.files.images[0]}: the computed mask is empty, as no tissue stands out at b=0. "
@@ -186,50 +186,25 @@ def find_mask(checked: CheckedScan) -> np.ndarray:
     return mask
 
 
-def mean_images(checked: CheckedScan) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (x, y, z) means of the unweighted and of the weighted volumes."""
-    b0, weighted_mean = _RunningMean(checked.grid), _RunningMean(checked.grid)
-    for weighted, volume in zip(checked.acquisition.weighted, _used_volumes(checked), strict=True):
-        (weighted_mean if weighted else b0).add(volume)
-    return b0.image(), weighted_mean.image()
-
-
-class _RunningMean:
-    """The mean of each voxel's finite values, so that a bad voxel leaves no hole for the mask to grow round."""
-
-    def __init__(self, grid: Grid) -> None:
-        self._shape = grid.shape
-        self._sum = np.zeros(math.prod(grid.shape))
-        self._count = np.zeros(len(self._sum), np.int32)
-
-    def add(self, volume: np.ndarray) -> None:
-        finite = np.isfinite(volume)
-        self._sum += volume if finite.all() else np.where(finite, volume, 0)
-        self._count += finite
-
-    def gaps(self) -> np.ndarray:
-        """Return the voxels that lacked a finite value in some volume."""
-        return (self._count < self._count.max()).reshape(self._shape, order="F")
-
-    def image(self) -> np.ndarray:
-        return (self._sum / np.maximum(self._count, 1)).astype(np.float32).reshape(self._shape, order="F")
-
-
-def load_scan(checked: CheckedScan, mask: np.ndarray | None = None, *, keep_outliers: bool = False) -> LoadedScan:
+def load_scan(
+    checked: CheckedScan, mask: np.ndarray | None = None, *, keep_outliers: bool = False, compute: Compute = SERIAL
+) -> LoadedScan:
     """Read the voxels inside a mask, by default :func:`find_mask`'s, holding no more of the image than those."""
-    mask = find_mask(checked) if mask is None else mask
-    signal, b0 = _gather(checked, mask)
+    mask = find_mask(checked, compute) if mask is None else mask
+    signal, b0 = gather(flat_volumes(checked.images, checked.volumes, compute), checked.acquisition.weighted, mask)
     gain_warnings = _match_gains(checked, signal)
     try:
-        scan, voxel_warnings = clean_scan(signal, mask, checked.grid.affine, checked.acquisition)
+        scan, voxel_warnings = clean_scan(signal, mask, checked.grid.affine, checked.acquisition, compute)
     except BadDataError as error:
         raise BadDataError(f"{checked.files.images[0]}: {error}") from error
     if n_outside := np.count_nonzero(b0.gaps() & ~mask):
         voxel_warnings += (note(f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask."),)
-    screened = screen(scan, checked.volumes, keep_outliers=keep_outliers)
+    screened = screen(scan, checked.volumes, keep_outliers=keep_outliers, compute=compute)
     scan, damage = screened.scan, screened.warnings
     raw = note(_NOT_PREPROCESSED) if all(map(is_note, damage)) else _NOT_PREPROCESSED
-    table = table_warnings(scan, checked.convention, checked.settings.bvec_fix, is_sound=screened.is_sound)
+    table = table_warnings(
+        scan, checked.convention, checked.settings.bvec_fix, is_sound=screened.is_sound, compute=compute
+    )
     dropped = np.setdiff1d(checked.volumes, screened.volumes).tolist()
     estimates = checked.estimates | {
         "UnusedVolumes": sorted(checked.estimates["UnusedVolumes"] + dropped),
@@ -240,30 +215,6 @@ def load_scan(checked: CheckedScan, mask: np.ndarray | None = None, *, keep_outl
         (raw,) * (not checked.files.preprocessed) + checked.warnings + gain_warnings + voxel_warnings + damage + table
     )
     return LoadedScan(scan, b0.image(), warnings, estimates, screened.outlier_map)
-
-
-def _used_volumes(checked: CheckedScan) -> Iterator[np.ndarray]:
-    """Yield the volumes of the acquisition, flattened in the file's order."""
-    used = set(checked.volumes.tolist())
-    for index, volume in enumerate(chain.from_iterable(image.volumes() for image in checked.images)):
-        if index in used:
-            yield volume.ravel(order="F")
-
-
-def _gather(checked: CheckedScan, mask: np.ndarray) -> tuple[np.ndarray, _RunningMean]:
-    """Return the (n_voxels, n_volumes) signal inside the mask and the whole mean b=0 image, in one pass."""
-    positions, weighted = file_positions(mask), checked.acquisition.weighted
-    signal = np.empty((len(positions), len(weighted)), np.float32)
-    batch = np.empty((_BATCH, len(positions)), np.float32)
-    b0 = _RunningMean(checked.grid)
-    for index, volume in enumerate(_used_volumes(checked)):
-        if not weighted[index]:
-            b0.add(volume)
-        row = index % _BATCH
-        batch[row] = volume[positions]
-        if row == _BATCH - 1 or index == len(weighted) - 1:
-            signal[:, index - row : index + 1] = batch[: row + 1].T
-    return signal, b0
 
 
 def _match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:

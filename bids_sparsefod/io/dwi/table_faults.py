@@ -14,6 +14,7 @@ from bids_sparsefod.model.scan.decay import contradicts
 from bids_sparsefod.model.scan.frames import CONVENTIONS, bvec_frame
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.scan.order import Disorder, find_disorder
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _UNCHANGED = "Nothing was changed, so the orientations are probably wrong."
 _SAME_TURN = 10.0  # degrees
@@ -21,11 +22,13 @@ _SLIGHT_SCALING = 0.1  # On the logarithm of b. The decay cannot show less.
 _SAMPLE = 100_000  # voxels
 
 
-def table_warnings(scan: MaskedScan, convention: str, applied: str, *, is_sound: bool) -> tuple[str, ...]:
+def table_warnings(
+    scan: MaskedScan, convention: str, applied: str, *, is_sound: bool, compute: Compute = SERIAL
+) -> tuple[str, ...]:
     """Return at most one warning. ``applied`` is the --bvec-fix in use; damage would pass for a table out of order."""
-    if is_sound and (disorder := find_disorder(scan)):
+    if is_sound and (disorder := find_disorder(scan, compute)):
         return (_out_of_step(disorder),)
-    found = find_misalignment(scan, bvec_frame(scan.affine, convention), applied)
+    found = find_misalignment(scan, bvec_frame(scan.affine, convention), applied, compute)
     if found.rotation is not None:
         return (_rotated(found.rotation, scan.affine, convention),)
     return (_mislabelled(found.fixes, applied),) if found.fixes else ()

@@ -74,7 +74,10 @@ class ImageFile:
         return math.prod(self.volume_shape)
 
     def volumes(self) -> Iterator[np.ndarray]:
-        """Yield each (x, y, z) volume as Fortran-ordered float32, scaled. Complex values give their magnitude."""
+        """Yield each (x, y, z) volume as Fortran-ordered float32, scaled, maybe read-only.
+
+        Complex values give their magnitude.
+        """
         spec = ((*self.grid.shape, self.n_volumes), np.dtype(self.dtype), self.offset, self.slope, self.intercept)
         with _opened(self.path) as file:  # ISA-L's gzip, which NiBabel would not choose
             proxy = ArrayProxy(file, spec, mmap=False)
@@ -82,7 +85,7 @@ class ImageFile:
                 try:
                     with np.errstate(over="ignore", invalid="ignore"):
                         values = proxy[..., index]
-                        volume = (np.abs(values) if values.dtype.kind == "c" else values).astype(np.float32)
+                        volume = (np.abs(values) if values.dtype.kind == "c" else values).astype(np.float32, copy=False)
                 except ValueError as error:  # NiBabel's word for a short read
                     raise EOFError from error
                 yield volume

@@ -1,30 +1,34 @@
 """Finding the regions that realignment filled with zeros, because the head had left the field of view."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 from bids_sparsefod.model.damage.prediction import Gaps, Predictor, gap_patterns
 from bids_sparsefod.model.scan.masked import NEIGHBOUR_OFFSETS, MaskedScan, unmask
+from bids_sparsefod.solvers.kernels.compute import Compute
 
 _BLANK = 0.05  # Of the voxel's mean weighted signal. Interpolation and denoising leave zeros a little above zero.
 _SMALLEST_REGION = 20  # voxels
 _SOLID = 0.1  # The share of a region that is not at its edge.
 _EXPECTED = 0.5  # Of the mean weighted signal. Along a fibre the signal may truly vanish, and is predicted to.
 _DIM_RIM = 0.92
-_CHUNK = 16384  # voxels
+_CHUNK = 4096  # voxels; whole bytes when they are packed as bits
 _SQUARES = [NEIGHBOUR_OFFSETS[NEIGHBOUR_OFFSETS[:, axis] == 0] for axis in range(3)]
 
 
-def find_blanks(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray) -> Gaps:
+def find_blanks(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray, compute: Compute) -> Gaps:
     """Return the solid regions of each volume that have no signal although the other volumes predict one.
 
     ``level`` is each voxel's mean weighted signal, and ``tissue`` says in which voxels that is well above zero.
     """
     regions, positions = {}, np.argwhere(scan.mask)
-    for volume in np.flatnonzero(_count_blank(scan, level, tissue) >= _SMALLEST_REGION).tolist():
-        blank = scan.signal[:, volume] <= _BLANK * level
-        if found := _solid_regions(blank, tissue, positions, scan.mask):
-            regions[volume] = found
+    for volume, rows in enumerate(_blank_tissue(scan, level, tissue, compute)):
+        if len(rows) >= _SMALLEST_REGION and (cores := _cores(positions[rows], scan.mask.shape)).any():
+            blank = scan.signal[:, volume] <= _BLANK * level
+            if found := _solid_regions(blank, rows, cores, scan.mask):
+                regions[volume] = found
     if not regions:
         return {}
     expected = _expected_shares(scan, {volume: np.sort(np.concatenate(found)) for volume, found in regions.items()})
@@ -36,10 +40,15 @@ def find_blanks(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray) -> Gaps
     return blanks
 
 
-def _count_blank(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray) -> np.ndarray:
+def _blank_tissue(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray, compute: Compute) -> Iterator[np.ndarray]:
+    """Yield each volume's rows of tissue without signal. The scan is read once, and not a column at a time."""
     limit = np.where(tissue, _BLANK * level, -1).astype(np.float32)[:, None]
-    chunks = (slice(start, start + _CHUNK) for start in range(0, len(scan), _CHUNK))
-    return np.sum([np.count_nonzero(scan.signal[chunk] <= limit[chunk], axis=0) for chunk in chunks], axis=0)
+
+    def find(start: int, stop: int) -> np.ndarray:
+        return np.packbits(np.ascontiguousarray((scan.signal[start:stop] <= limit[start:stop]).T), axis=1)
+
+    for bits in np.hstack(compute.map_chunks(find, len(scan), chunk=_CHUNK)):
+        yield np.flatnonzero(np.unpackbits(bits).view(bool))
 
 
 def _cores(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -52,11 +61,8 @@ def _cores(positions: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return cores
 
 
-def _solid_regions(blank: np.ndarray, tissue: np.ndarray, positions: np.ndarray, mask: np.ndarray) -> list[np.ndarray]:
-    """Return the rows of each connected blank region that is large and solid enough in tissue."""
-    rows = np.flatnonzero(blank & tissue)
-    if not (cores := _cores(positions[rows], mask.shape)).any():
-        return []
+def _solid_regions(blank: np.ndarray, rows: np.ndarray, cores: np.ndarray, mask: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of each connected blank region that is large and solid enough among the ``rows`` of tissue."""
     labels = ndimage.label(unmask(blank, mask))[0][mask]
     sizes, core_sizes = np.bincount(labels[rows]), np.bincount(labels[rows], cores)
     solid = np.flatnonzero((sizes >= _SMALLEST_REGION) & (core_sizes >= _SOLID * sizes))

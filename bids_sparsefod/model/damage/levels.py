@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.special import stdtrit
@@ -64,7 +65,8 @@ class LevelModel:
         self._faults = np.hstack([np.eye(count), np.arange(count)[:, None] >= starts])
         self._starts = np.concatenate([np.full(count, np.nan), starts])
         self._least = np.where(np.isnan(self._starts), least_excess, _LEAST_GAIN)
-        self._overlaps = self._faults.T @ self._precision @ self._faults
+        self._pulling = self._precision @ self._faults
+        self._overlaps = self._faults.T @ self._pulling
         # Where the data cannot choose, a run starts with its b=0.
         opens = ~acquisition.weighted[starts] & acquisition.weighted[starts - 1]
         self._favour = np.concatenate([np.ones(count), np.where(opens, 1.1, 1)])
@@ -92,23 +94,27 @@ class LevelModel:
 
     def _propose(self, values: np.ndarray, given: list[int]) -> list[int]:
         """Take the fault that explains most, again and again, significant or not, since several can hide each other."""
-        overlaps, pulls = self._overlaps.copy(), values @ self._precision @ self._faults
+        precisions, pulls = np.diag(self._overlaps).copy(), values @ self._pulling
         allowed, chosen = np.ones(len(pulls), bool), list[int]()
         most = min(int(_MOST_SHARE * (len(values) - len(given))), self._degrees - len(given) - _FEWEST_DEGREES)
-        for step in range(len(given) + most if most > 0 else 0):
-            precisions = np.diag(overlaps)
-            sizes = np.divide(pulls, precisions, np.zeros(len(pulls)), where=allowed & (precisions > _JUDGEABLE))
+        # Rows of a Cholesky factor of the overlaps: what the faults taken so far explain of each other one.
+        explained = np.empty((len(given) + most if most > 0 else 0, len(pulls)))
+        for step in range(len(explained)):
             if step < len(given):
                 best = given[step]
             else:
+                sizes = np.divide(pulls, precisions, np.zeros(len(pulls)), where=allowed & (precisions > _JUDGEABLE))
                 # Of two images that only have each other, the darker is the likelier to be damaged.
                 scores = pulls * sizes * self._favour * np.where(sizes < 0, 1.03, 1) * (np.abs(sizes) > self._least / 2)
                 if not scores.any():
                     break
                 chosen.append(best := int(scores.argmax()))
-                allowed &= ~(np.abs(self._starts - self._starts[best]) < _SHORTEST_RUN)
-            share = overlaps[best] / overlaps[best, best]
-            pulls, overlaps = pulls - share * pulls[best], overlaps - np.outer(share, overlaps[best])
+                if best >= len(values):
+                    allowed &= ~(np.abs(self._starts - self._starts[best]) < _SHORTEST_RUN)
+            overlaps = self._overlaps[best] - explained[:step, best] @ explained[:step]
+            explained[step] = overlaps / np.sqrt(overlaps[best])
+            pulls -= overlaps * (pulls[best] / overlaps[best])
+            precisions -= explained[step] ** 2
         return chosen
 
     def _confirm(self, values: np.ndarray, chosen: list[int], given: list[int], witness: Witness) -> list[int]:
@@ -134,9 +140,9 @@ class LevelModel:
         return bool(rest @ rest < (1 - _NEARLY_ALL) * table[:, 0] @ table[:, 0])
 
     def _fit(self, values: np.ndarray, faults: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sizes of some faults, and their variances in units of the variance with direction."""
+        """Return the sizes of some faults, and their covariance in units of the variance with direction."""
         inverse = np.linalg.inv(self._overlaps[np.ix_(faults, faults)])
-        return inverse @ (values @ self._precision @ self._faults[:, faults]), np.diag(inverse)
+        return inverse @ (values @ self._pulling)[faults], inverse
 
     def _groups(self, chosen: list[int], given: list[int]) -> list[np.ndarray]:
         """Return the sets of two or more sound volumes that share a shell and a run."""
@@ -151,22 +157,31 @@ class LevelModel:
 
         ``plainly`` asks that they also stand out from the raw spread of the values, however smooth that is.
         """
-        while chosen:
-            every = chosen + given
-            sizes, variances = self._fit(values, every)
-            rest, degrees = values - self._faults[:, every] @ sizes, self._degrees - len(every)
-            variance = max(rest @ self._precision @ rest / degrees, _LEAST_SPREAD**2)
+        if not chosen:
+            return []
+        every, kept = chosen + given, np.ones(len(chosen), bool)
+        sizes, covariance = self._fit(values, every)
+        faults, least = self._faults[:, every], self._least[chosen]
+        rest = values - faults @ sizes
+        misfit, own = rest @ self._precision @ rest, slice(len(chosen))
+        for count in range(len(chosen), 0, -1):
+            degrees = self._degrees - count - len(given)
+            variances = max(misfit / degrees, _LEAST_SPREAD**2) * covariance.diagonal()[own] * kept
             # The more faults are picked, the more ways there were to pick them.
-            chance = _CHANCE / min(len(chosen), _AMPLE_DEGREES) ** 2
-            needed = np.maximum(-stdtrit(degrees, chance / 2) * np.sqrt(variance * variances), self._least[every])
-            if plainly and (groups := self._groups(chosen, given)):
+            chance = _CHANCE / min(count, _AMPLE_DEGREES) ** 2
+            needed = np.maximum(-stdtrit(degrees, chance / 2) * np.sqrt(variances), least)
+            if plainly and (groups := self._groups(list(compress(chosen, kept)), given)):
+                rest = values - faults @ sizes
                 squares = sum(np.var(rest[group]) * len(group) for group in groups)
                 needed = np.maximum(needed, _PLAIN * np.sqrt(squares / sum(len(group) - 1 for group in groups)))
-            conviction = (np.abs(sizes) / needed)[: len(chosen)]
-            if conviction.min() >= 1:
+            conviction = np.where(kept, np.abs(sizes[own]) / needed, np.inf)
+            if conviction[weakest := conviction.argmin()] >= 1:
                 break
-            chosen = [fault for fault in chosen if fault != chosen[conviction.argmin()]]
-        return chosen
+            # The fit without it follows from this one.
+            kept[weakest], share = False, covariance[weakest] / covariance[weakest, weakest]
+            misfit += sizes[weakest] ** 2 / covariance[weakest, weakest]
+            sizes, covariance = sizes - share * sizes[weakest], covariance - share[:, None] * covariance[weakest]
+        return list(compress(chosen, kept))
 
 
 def _centred(values: np.ndarray, unknown: np.ndarray) -> np.ndarray:

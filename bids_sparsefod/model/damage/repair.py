@@ -10,6 +10,7 @@ from bids_sparsefod.model.damage.survey import Damage
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.gradient_table import determines_tensor
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.scan.planes import slice_numbers
 
 _MOST_LEFT_OUT = 0.5  # of the mask
 _CHUNK = 16384  # voxels
@@ -72,7 +73,7 @@ def _droppable(acquisition: Acquisition, spoilt: np.ndarray) -> np.ndarray:
 
 def _gaps(scan: MaskedScan, damage: Damage, dropped: np.ndarray) -> Gaps:
     """Return the values to predict. Nothing predicts a lone b=0, so its damaged slices are rescaled in place."""
-    gaps, index = with_rims(damage.blanks, scan), np.nonzero(scan.mask)[damage.axis]
+    gaps, index = with_rims(damage.blanks, scan), slice_numbers(scan.mask, damage.axis)
     for volume in np.flatnonzero(damage.slices.any(axis=0)).tolist():
         rows = np.flatnonzero(damage.slices[index, volume])
         if is_lone_b0(scan.acquisition, dropped, volume):

@@ -10,6 +10,8 @@ from bids_sparsefod.model.damage.repair import repair
 from bids_sparsefod.model.damage.survey import Damage, survey
 from bids_sparsefod.model.scan.cleaning import odd_volumes
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.planes import slice_numbers
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 # What an OutlierMap marks.
 SOUND, SPOILT_VOLUME, DAMAGED_SLICE, ZERO_FILLED, GAIN_CHANGE = range(5)
@@ -56,12 +58,14 @@ class Screened:
     is_sound: bool = True
 
 
-def screen(scan: MaskedScan, volumes: np.ndarray, *, keep_outliers: bool = False) -> Screened:
+def screen(
+    scan: MaskedScan, volumes: np.ndarray, *, keep_outliers: bool = False, compute: Compute = SERIAL
+) -> Screened:
     """Name a scan's damage and, unless it is to be kept, repair it. The scan's signal may be overwritten.
 
     ``volumes`` are the indices in the file by which messages name the scan's volumes.
     """
-    damage = survey(scan)
+    damage = survey(scan, compute)
     if damage is None:
         return Screened(scan, volumes, odd_volumes(scan, volumes))
     odd, outlier_map = odd_volumes(scan, volumes, damage.gains), _map(scan, damage, volumes)
@@ -75,7 +79,7 @@ def screen(scan: MaskedScan, volumes: np.ndarray, *, keep_outliers: bool = False
 
 
 def _map(scan: MaskedScan, damage: Damage, volumes: np.ndarray) -> OutlierMap:
-    index = np.nonzero(scan.mask)[damage.axis]
+    index = slice_numbers(scan.mask, damage.axis)
     excess = np.full((len(damage.excess), volumes.max() + 1), np.nan, np.float32)
     excess[:, volumes] = damage.excess + np.log(damage.gains)
     marks = np.full(excess.shape, SOUND, np.uint8)

@@ -10,6 +10,7 @@ from bids_sparsefod.model.damage.levels import LevelModel
 from bids_sparsefod.model.damage.prediction import Gaps
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.scan.planes import inner_voxels, slice_numbers
 
 _FEWEST_VOXELS = 50
 _LEAST_AREA = 0.1  # Of the largest slice. Smaller ones are mostly edge, which moves from volume to volume.
@@ -51,11 +52,13 @@ class SliceMeans:
 
     @classmethod
     def of(cls, scan: MaskedScan, tissue: np.ndarray, blanks: Gaps, axis: int) -> "SliceMeans":
-        square = np.roll((1, 3, 3), axis)
-        inner = ndimage.minimum_filter(unmask(tissue, scan.mask), square, mode="nearest")[scan.mask]
-        index, count = np.nonzero(scan.mask)[axis], scan.mask.shape[axis]
-        rows = np.flatnonzero(inner)
-        summing = sparse.csr_array((np.ones(len(rows), np.float32), (index[rows], rows)), shape=(count, len(scan)))
+        inner = inner_voxels(unmask(tissue, scan.mask), axis)[scan.mask]
+        count, rows = scan.mask.shape[axis], np.flatnonzero(inner)
+        index = slice_numbers(scan.mask, axis)
+        # By columns, so that the signal is read once, from start to end.
+        summing = sparse.csc_array(
+            (np.ones(len(rows), np.float32), index[rows], np.r_[0, np.cumsum(inner)]), shape=(count, len(scan))
+        )
         sums, sizes = (summing @ scan.signal).astype(float), np.bincount(index[rows], minlength=count)
         left = np.repeat(sizes[:, None], sums.shape[1], axis=1)
         for volume, lost in blanks.items():

@@ -10,14 +10,16 @@ from bids_sparsefod.model.damage.levels import LevelModel, Levels
 from bids_sparsefod.model.damage.prediction import Gaps
 from bids_sparsefod.model.damage.slices import SliceFindings, SliceMeans, judge_slices
 from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.brightness import self_weighted_quantile
 from bids_sparsefod.model.scan.decay import decay_misfit
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _TISSUE = 0.4  # Of the typical weighted signal. Darker voxels are fluid, bone or air.
 _FAR_VOLUME = 0.12  # natural logarithm
 _MOST_DAMAGED = 0.5  # Of a volume's tissue, for the rest to be worth keeping.
 _WORSE_DECAY = 0.1
-_USUAL_AXIS = 2
+_AXES = (2, 1, 0)  # the usual one first
 _CLEARLY = 1.5  # times as strong
 
 
@@ -52,17 +54,17 @@ class Damage:
     blanks: Gaps
 
 
-def survey(scan: MaskedScan) -> Damage | None:
+def survey(scan: MaskedScan, compute: Compute = SERIAL) -> Damage | None:
     """Look for damage, unless the scan has too few voxels for that."""
     acquisition = scan.acquisition
     level = scan.signal @ (acquisition.weighted / acquisition.weighted.sum()).astype(np.float32)
     if not level.any():
         return None
-    tissue = level > _TISSUE * np.quantile(level, 0.5, weights=level.astype(float), method="inverted_cdf")
-    blanks = find_blanks(scan, level, tissue)
+    tissue = level > _TISSUE * self_weighted_quantile(level, 0.5)
+    blanks = find_blanks(scan, level, tissue, compute)
     # The file's third axis is nearly always that of acquisition, but preprocessing may have turned the image.
     unknown = with_rims(blanks, scan)
-    every = (SliceMeans.of(scan, tissue, unknown, axis) for axis in (_USUAL_AXIS, 1, 0))
+    every = compute.map_chunks(lambda index, _: SliceMeans.of(scan, tissue, unknown, _AXES[index]), len(_AXES), chunk=1)
     if not (stacks := [means for means in every if means.judged.any()]):
         return None
     lost = np.zeros(len(acquisition))

@@ -6,6 +6,8 @@ not depend on intensity units, anisotropy, diffusivity, voxel size or where the 
 
 import numpy as np
 
+from bids_sparsefod.model.scan.brightness import self_weighted_quantile
+
 _DARK = 0.2  # Of tissue's b=0 signal: bone, air and ghosts are below it.
 _DIM = 0.3  # Of tissue's weighted signal: muscle, fluid and the eyes are below it.
 _NEVER_DIM = 0.7  # However high the noise floor lifts that limit.
@@ -16,6 +18,7 @@ _LEAST_BACKGROUND = 0.1  # Of the voxels that have a signal.
 _BRIDGE = 0.12  # Of the depth of the object's deepest point: what is thinner than twice this is not brain.
 _SMALLEST_PIECE = 0.05  # Of the largest piece.
 _LARGEST_HOLE = 0.02  # Of the brain. A larger dark region is a gap in a phantom, not an iron-rich nucleus.
+_OTHER_AXES = ((1, 2), (0, 2), (0, 1))
 
 
 def automatic_mask(b0: np.ndarray, weighted_mean: np.ndarray, affine: np.ndarray) -> np.ndarray:
@@ -24,6 +27,7 @@ def automatic_mask(b0: np.ndarray, weighted_mean: np.ndarray, affine: np.ndarray
     An image with no background, such as a crop or a skull-stripped scan, is kept whole. Stray voxels with no signal are
     not cut out here, so that they are counted and reported when the scan is loaded.
     """
+    b0, weighted_mean = np.ascontiguousarray(b0), np.ascontiguousarray(weighted_mean)  # Indexing follows this order.
     valid = np.isfinite(b0) & np.isfinite(weighted_mean) & (b0 > 0)
     if not valid.any():
         return valid
@@ -39,7 +43,7 @@ def automatic_mask(b0: np.ndarray, weighted_mean: np.ndarray, affine: np.ndarray
     dim = min(np.hypot(_DIM * tissue_weighted, floor), _NEVER_DIM * tissue_weighted)
     tissue = bright & (weighted_mean >= dim)
     # An empty slice is a gap in the data and not an edge of the brain.
-    filled = np.ix_(*(valid.any(axis=others) for others in ((1, 2), (0, 2), (0, 1))))
+    filled = np.ix_(*(valid.any(axis=others) for others in _OTHER_AXES))
     mask = np.zeros(valid.shape, bool)
     mask[filled] = _outline(tissue[filled], bright[filled], np.linalg.norm(affine[:3, :3], axis=0))
     return mask
@@ -57,7 +61,7 @@ def _tissue_levels(b0: np.ndarray, weighted: np.ndarray) -> tuple[float, float]:
     likeness = capped(weighted) ** 2 * capped(b0 - weighted)
     if not likeness.any():
         likeness = b0
-    tissue = likeness >= _LIKE_TISSUE * np.quantile(likeness, 0.5, weights=likeness, method="inverted_cdf")
+    tissue = likeness >= _LIKE_TISSUE * self_weighted_quantile(likeness, 0.5)
     return float(np.median(b0[tissue])), float(np.median(weighted[tissue]))
 
 
@@ -84,9 +88,19 @@ def _outline(tissue: np.ndarray, bright: np.ndarray, spacing: np.ndarray) -> np.
     inside = depth(tissue | (_fill_slices(tissue) & bright))
     radius = _BRIDGE * inside.max()
     core = _large_pieces(inside > radius)
-    distance = depth(~core)
-    brain = (tissue & (distance <= 2 * radius)) | (bright & (distance <= 1.5 * radius))
-    return _with_small_holes(_large_pieces(brain | (_fill_slices(brain) & bright)))
+    outlined = np.zeros(core.shape, bool)
+    if core.any():
+        box = _box(core, (2 * radius / spacing).astype(int) + 1)
+        distance, tissue, bright = depth(~core[box]), tissue[box], bright[box]
+        brain = (tissue & (distance <= 2 * radius)) | (bright & (distance <= 1.5 * radius))
+        outlined[box] = _with_small_holes(_large_pieces(brain | (_fill_slices(brain) & bright)))
+    return outlined
+
+
+def _box(region: np.ndarray, margins: np.ndarray) -> tuple[slice, ...]:
+    """Return the part of the grid that holds a region and some voxels round it."""
+    spans = (np.flatnonzero(region.any(axis=others)) for others in _OTHER_AXES)
+    return tuple(slice(max(span[0] - m, 0), span[-1] + m + 1) for span, m in zip(spans, margins, strict=True))
 
 
 def _with_small_holes(brain: np.ndarray) -> np.ndarray:

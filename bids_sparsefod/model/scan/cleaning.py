@@ -7,15 +7,16 @@ from bids_sparsefod.model.notes import note_if_few
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.gradient_table import list_volumes
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _LARGEST_RATIO = 1e3  # A b=0 signal this far below a voxel's other values is a rounded zero.
-_CHUNK = 16384  # voxels
+_CHUNK = 4096  # voxels
 _SAMPLE = 20_000  # voxels
 _CLEAR_WEIGHTING = 500.0  # s/mm^2
 
 
 def clean_scan(
-    signal: np.ndarray, mask: np.ndarray, affine: np.ndarray, acquisition: Acquisition
+    signal: np.ndarray, mask: np.ndarray, affine: np.ndarray, acquisition: Acquisition, compute: Compute = SERIAL
 ) -> tuple[MaskedScan, tuple[str, ...]]:
     """Take unusable voxels out of the mask and set negative values to zero.
 
@@ -23,24 +24,27 @@ def clean_scan(
     scan's own, since there may be no room for a copy.
     """
     finite, usable = np.empty((2, len(signal)), bool)
-    n_kept = n_negative = n_clipped = 0
-    for start in range(0, len(signal), _CHUNK):
-        chunk = slice(start, start + _CHUNK)
-        finite[chunk] = np.isfinite(signal[chunk]).all(axis=1)
-        usable[chunk] = finite[chunk] & _has_signal(signal[chunk], acquisition)
-        rows = signal[chunk][usable[chunk]]
-        n_negative += int(np.count_nonzero(rows.min(axis=1) < 0))
-        n_clipped += int(np.count_nonzero(rows < 0))
-        signal[n_kept : n_kept + len(rows)] = np.maximum(rows, 0)
-        n_kept += len(rows)
-    if not n_kept:
+    negatives = np.zeros(len(signal), np.int32)
+
+    def clean(start: int, stop: int) -> None:
+        chunk, rows = slice(start, stop), signal[start:stop]
+        lowest, highest = rows.min(), rows.max()  # Seldom does a chunk need a look at each voxel.
+        finite[chunk] = np.isfinite([lowest, highest]).all() or np.isfinite(rows).all(axis=1)
+        usable[chunk] = finite[chunk] & _has_signal(rows, highest, acquisition)
+        if not lowest >= 0:
+            negatives[chunk] = np.count_nonzero(rows < 0, axis=1) * usable[chunk]
+            np.maximum(rows, 0, out=rows)
+
+    compute.map_chunks(clean, len(signal), chunk=_CHUNK)
+    n_negative, n_clipped = int(np.count_nonzero(negatives)), int(negatives.sum())
+    if not usable.any():
         raise BadDataError(
             "No voxel in the mask has finite values and a positive b=0 signal. "
             "Check that the mask covers the brain and that the image holds magnitudes in every volume."
         )
     kept = np.zeros(mask.shape, bool)
     kept[mask] = usable
-    scan = MaskedScan(np.ascontiguousarray(signal[:n_kept]), kept, affine, acquisition)
+    scan = MaskedScan(np.ascontiguousarray(_moved_to_front(signal, usable)), kept, affine, acquisition)
     left_out = "They are left out, and are zero in the outputs."
     n_invalid, n_empty = int(np.count_nonzero(~finite)), int(np.count_nonzero(finite & ~usable))
     findings = (
@@ -57,10 +61,25 @@ def clean_scan(
     return scan, warnings
 
 
-def _has_signal(rows: np.ndarray, acquisition: Acquisition) -> np.ndarray:
+def _has_signal(rows: np.ndarray, highest: float, acquisition: Acquisition) -> np.ndarray:
     with np.errstate(over="ignore", invalid="ignore"):
         s0 = np.maximum(rows[:, ~acquisition.weighted], 0).mean(axis=1)
-        return np.isfinite(s0) & (s0 > 0) & (rows.max(axis=1) / _LARGEST_RATIO < s0)
+        stands_out = highest / _LARGEST_RATIO < s0
+        doubtful = np.flatnonzero(~stands_out)
+        stands_out[doubtful] = rows[doubtful].max(axis=1) / _LARGEST_RATIO < s0[doubtful]
+        return np.isfinite(s0) & (s0 > 0) & stands_out
+
+
+def _moved_to_front(signal: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return some rows, in the same memory."""
+    if kept.all():
+        return signal
+    end = first_gap = int(kept.argmin())
+    for start in range(first_gap, len(signal), _CHUNK):
+        rows = signal[start : start + _CHUNK].compress(kept[start : start + _CHUNK], axis=0)
+        signal[end : end + len(rows)] = rows
+        end += len(rows)
+    return signal[:end]
 
 
 def odd_volumes(scan: MaskedScan, numbers: np.ndarray, gains: np.ndarray | float = 1.0) -> tuple[str, ...]:

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_sparsefod.model.scan.brightness import self_weighted_quantile
 from bids_sparsefod.model.scan.frames import FIXES, fix_matrix
-from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.model.tensor import anisotropic_part, fit_tensors, inner_product, principal_direction
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _SEED_SHARE = 0.3  # The most anisotropic voxels.
 _MOST_SEEDS = 5000
@@ -28,6 +30,7 @@ _LEAST_ROTATION = 12.0  # degrees. The estimate is good to about 7.
 _CONVINCING_ROTATION = 4.0  # standard errors
 _FEWEST_FOR_ROTATION = 500  # seeds
 _ITERATIONS = 150
+_CHUNK = 16384  # voxels
 
 
 def likely_fixes(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> list[str]:
@@ -53,9 +56,11 @@ class Misalignment:
     rotation: np.ndarray | None = None
 
 
-def find_misalignment(scan: MaskedScan, frame: np.ndarray, applied: str = "") -> Misalignment:
+def find_misalignment(
+    scan: MaskedScan, frame: np.ndarray, applied: str = "", compute: Compute = SERIAL
+) -> Misalignment:
     """As :func:`likely_fixes`, but if none of those comes near, return the rotation that the world directions need."""
-    seeds = _Seeds.of(scan)
+    seeds = _Seeds.of(scan, compute)
     fixes = _fixes(seeds, frame, applied)
     if (forms := _Forms.of(seeds)) is None:
         return Misalignment(fixes)
@@ -115,19 +120,30 @@ class _Seeds:
     usual: np.ndarray
 
     @classmethod
-    def of(cls, scan: MaskedScan) -> "_Seeds":
-        shapes, size = _unit(anisotropic_part(fit_tensors(scan.signal, scan.acquisition, weighted=False)))
+    def of(cls, scan: MaskedScan, compute: Compute = SERIAL) -> "_Seeds":
+        shapes, size = np.empty((len(scan), 6)), np.empty(len(scan))
+
+        def fit(start: int, stop: int) -> None:
+            tensors = fit_tensors(scan.signal[start:stop], scan.acquisition, weighted=False)
+            shapes[start:stop], size[start:stop] = _unit(anisotropic_part(tensors))
+
+        compute.map_chunks(fit, len(scan), chunk=_CHUNK)
         seeds = _most_anisotropic(scan, size)
         positions = np.argwhere(scan.mask)[seeds]
         offsets, step_axes = _steps(scan.affine)
-        rows = np.full(np.add(scan.mask.shape, 2), -1, np.int32)
-        rows[1:-1, 1:-1, 1:-1][scan.mask] = np.arange(len(scan))
+        margin = np.abs(offsets).max()
+        rows = np.pad(unmask(np.arange(1, len(scan) + 1, dtype=np.int32), scan.mask), margin) - 1
         own = shapes[seeds]
-        mismatch = np.empty((len(seeds), len(offsets)))
-        for step, offset in enumerate(offsets):
-            found = rows.ravel()[np.ravel_multi_index((positions + 1 + [[offset], [-offset]]).T, rows.shape, "clip")]
-            around = _unit(shapes[found[:, 0]] + shapes[found[:, 1]])[0]
-            mismatch[:, step] = np.where(found.min(axis=1) >= 0, 1 - inner_product(around, own), np.nan)
+        places = np.ravel_multi_index((positions + margin).T, rows.shape)
+        strides = offsets @ rows.strides // rows.itemsize
+
+        def compare(step: int, _: int) -> np.ndarray:
+            ahead, behind = rows.take(places + strides[step]), rows.take(places - strides[step])
+            around = shapes.take(ahead, axis=0) + shapes.take(behind, axis=0)
+            norms = np.maximum(np.sqrt(inner_product(around, around)), np.finfo(float).tiny)
+            return np.where(np.minimum(ahead, behind) >= 0, 1 - inner_product(around, own) / norms, np.nan)
+
+        mismatch = np.column_stack(compute.map_chunks(compare, len(offsets), chunk=1))
         usual = np.nansum(mismatch, axis=0) / np.maximum(np.isfinite(mismatch).sum(axis=0), 1)
         blocks = np.ravel_multi_index((positions // _BLOCK).T, scan.mask.shape)
         return cls(principal_direction(own), np.unique_inverse(blocks)[1], step_axes, mismatch, usual)
@@ -201,13 +217,16 @@ def _unit(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _most_anisotropic(scan: MaskedScan, anisotropy: np.ndarray) -> np.ndarray:
     """Pick the voxels whose signal varies most with direction, passing over dark ones, where that is noise."""
-    typical = np.quantile(scan.s0, 0.25, weights=scan.s0.astype(float), method="inverted_cdf")
+    typical = self_weighted_quantile(scan.s0, 0.25)
     weighted = scan.acquisition.weighted
     strength = (
         anisotropy * (scan.signal @ (weighted / weighted.sum()).astype(np.float32)) / np.maximum(scan.s0, typical)
     )
     count = int(_SEED_SHARE * np.count_nonzero(scan.s0 >= typical / 2)) + 1
-    return np.sort(np.argsort(-strength, kind="stable")[:count])[:: count // _MOST_SEEDS + 1]
+    least = -np.partition(-strength, count - 1)[count - 1]
+    chosen = strength > least
+    chosen[np.flatnonzero(strength == least)[: count - np.count_nonzero(chosen)]] = True
+    return np.flatnonzero(chosen)[:: count // _MOST_SEEDS + 1]
 
 
 def _steps(affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

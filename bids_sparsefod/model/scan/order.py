@@ -10,7 +10,9 @@ import numpy as np
 
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.scan.planes import inner_voxels
 from bids_sparsefod.model.tensor import design_matrix
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEWEST_DIRECTIONS = 9  # in a shell. Any six values are some tensor's.
 _SAMPLE, _FEWEST_VOXELS = 20_000, 300
@@ -21,6 +23,7 @@ _CLEARLY_BETTER = 0.2
 _WEAKEST_PATTERN, _STRONGEST_REST = 0.1, 0.5  # The fifth pattern over the first, and the sixth over the fifth.
 _CLEAR_SIGNAL = 8.0  # standard errors
 _FURTHEST_SHIFT = 3
+_CHUNK = 1024  # pairs
 
 
 @dataclass(frozen=True)
@@ -39,14 +42,15 @@ class Disorder:
     shift: int
 
 
-def find_disorder(scan: MaskedScan) -> Disorder | None:
+def find_disorder(scan: MaskedScan, compute: Compute = SERIAL) -> Disorder | None:
     """Return how the table is out of order, or None if it is not or the scan cannot tell."""
     acquisition = scan.acquisition
     shells = [shell for shell in acquisition.shells if len(shell) >= _FEWEST_DIRECTIONS]
     pairs = _neighbour_pairs(scan)
     if not shells or pairs.shape[1] < _FEWEST_VOXELS:
         return None
-    measured = [(shell, moments) for shell in shells if (moments := _shared_moments(scan, pairs, shell)) is not None]
+    shared = compute.map_chunks(lambda index, _: _shared_moments(scan, pairs, shells[index]), len(shells), chunk=1)
+    measured = [(shell, moments) for shell, moments in zip(shells, shared, strict=True) if moments is not None]
     if not measured:
         return None
 
@@ -87,12 +91,10 @@ def _has_five_patterns(moments: np.ndarray) -> bool:
 
 def _neighbour_pairs(scan: MaskedScan) -> np.ndarray:
     """Return (2, n) rows of adjacent voxels of tissue, away from the edges, which move from volume to volume."""
-    from scipy import ndimage
-
     weighted = scan.acquisition.weighted
     level = scan.signal @ (weighted / weighted.sum()).astype(np.float32)
     tissue = unmask(level > 0.5 * np.average(level, weights=level + 1e-30), scan.mask)
-    inner = ndimage.minimum_filter(tissue, (3, 3, 1), mode="nearest")
+    inner = inner_voxels(tissue, 2)
     rows = unmask(np.arange(len(scan), dtype=np.int32), scan.mask)
     axis = int(np.argmax(scan.mask.shape))
     inner, rows = np.moveaxis(inner, axis, 0), np.moveaxis(rows, axis, 0)
@@ -103,14 +105,14 @@ def _neighbour_pairs(scan: MaskedScan) -> np.ndarray:
 
 def _shared_moments(scan: MaskedScan, pairs: np.ndarray, shell: np.ndarray) -> np.ndarray | None:
     """Return the covariance between volumes that neighbours share, as they do not share noise. None if it is faint."""
-    signal = scan.signal[pairs[..., None], shell].astype(float)
-    shapes = np.log(signal / np.maximum(signal.mean(axis=2, keepdims=True), 1e-30) + 0.3)
-    first, second = shapes - shapes.mean(axis=2, keepdims=True)
-    products = np.sum(first * second, axis=1)
-    if products.sum() <= _CLEAR_SIGNAL * np.linalg.norm(products):
-        return None
-    moments = first.T @ second
-    return moments + moments.T
+    products, moments = np.empty(pairs.shape[1]), np.zeros((len(shell), len(shell)))
+    for start in range(0, len(products), _CHUNK):
+        signal = scan.signal.take(pairs[:, start : start + _CHUNK], axis=0).take(shell, axis=2).astype(float)
+        shapes = np.log(signal / np.maximum(signal.mean(axis=2, keepdims=True), 1e-30) + 0.3)
+        first, second = shapes - shapes.mean(axis=2, keepdims=True)
+        products[start : start + _CHUNK] = np.vecdot(first, second)
+        moments += first.T @ second
+    return moments + moments.T if products.sum() > _CLEAR_SIGNAL * np.linalg.norm(products) else None
 
 
 def _explained(directions: np.ndarray, moments: np.ndarray) -> float:
