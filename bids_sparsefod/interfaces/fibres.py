@@ -99,10 +99,8 @@ class FitSparseFibres(Step):
     def _run_step(self) -> dict[str, Any]:
         from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 
-        grid, dictionary = (
-            AcquiredGrid(*_load_calibrated(self.inputs)),
-            store.load(self.inputs.dictionary_file, Dictionary),
-        )
+        grid = AcquiredGrid(*_load_calibrated(self.inputs), self.compute)
+        dictionary = store.load(self.inputs.dictionary_file, Dictionary)
         self.say(f"fitting {len(grid.scan):,} voxels with {self.inputs.method}")
         return {"fit_file": self.store(fit_sparse(grid.scan, grid.calibration, dictionary, self.compute), "fit")}
 
@@ -119,7 +117,8 @@ class AverageFibres(Step):
     def _run_step(self) -> dict[str, Any]:
         from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 
-        grid, sparse = AcquiredGrid(*_load_calibrated(self.inputs)), store.load(self.inputs.sparse_file, FibreFit)
+        grid = AcquiredGrid(*_load_calibrated(self.inputs), self.compute)
+        sparse = store.load(self.inputs.sparse_file, FibreFit)
         fit = grid.bring_back(average_fibres(grid.scan, grid.calibration, sparse, self.compute), self.compute)
         return {"fit_file": self.store(fit, "fit")}
 

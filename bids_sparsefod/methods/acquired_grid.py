@@ -19,13 +19,13 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 class AcquiredGrid:
     """A ``scan`` and its ``calibration`` at the resolution of the measurements; a raw scan stays as it is."""
 
-    def __init__(self, scan: MaskedScan, calibration: Calibration) -> None:
+    def __init__(self, scan: MaskedScan, calibration: Calibration, compute: Compute = SERIAL) -> None:
         self.scan, self.calibration, self._regridding = scan, calibration, None
         if calibration.lattice is not None:
             self._regridding, profile = Regridding(calibration.lattice, scan.mask), calibration.profile
             if profile is not None:
                 profile = np.maximum(self._regridding.to_coarse(profile), profile.min())
-            self.scan = self._regridding.coarse_scan(scan)
+            self.scan = self._regridding.coarse_scan(scan, compute)
             self.calibration = replace(calibration, lattice=None, profile=profile)
 
     def bring_back(self, fit: FibreFit, compute: Compute) -> FibreFit:
@@ -43,7 +43,7 @@ def on_acquired_grid(fit: Callable[..., FibreFit]) -> Callable[..., FibreFit]:
     def fit_any_grid(
         scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, settings: Any, compute: Compute = SERIAL
     ) -> FibreFit:
-        grid = AcquiredGrid(scan, calibration)
+        grid = AcquiredGrid(scan, calibration, compute)
         return grid.bring_back(fit(grid.scan, grid.calibration, dictionary, settings, compute), compute)
 
     return fit_any_grid

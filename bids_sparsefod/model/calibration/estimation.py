@@ -6,6 +6,7 @@ Everything is measured on pooled signals, because at low SNR the most anisotropi
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bids_sparsefod.model.calibration.noise import choose_noise
 from bids_sparsefod.model.calibration.plausibility import impossible_response
@@ -61,7 +62,7 @@ def calibrate(
     regridding = Regridding(lattice, scan.mask)
     if isinstance(noise, np.ndarray):
         noise = np.maximum(regridding.to_coarse(noise), noise.min())
-    coarse = regridding.coarse_scan(scan)
+    coarse = regridding.coarse_scan(scan, compute)
     found = _calibrate(coarse, response, noise, compute)
     profile = regridding.to_fine(found.noise_levels(len(coarse)) / found.sigma)
     factors = " x ".join(f"{factor:.3g}" for factor in lattice.factors)
@@ -77,7 +78,7 @@ def _calibrate(
     pooled = pool(scan, noise.sigma * noise.profile, rows=rows, tolerance=_POOLING_TOLERANCE, compute=compute)
     acquisition, signal = pooled.acquisition, pooled.signal[:, : len(pooled.acquisition)].astype(float)
     tensors = fit_tensors(np.maximum(signal_from_mean(signal, 1.0), 0.5), acquisition)
-    single = _single_fibre_voxels(tensors, _surrounding_tensors(scan, rows))
+    single = _single_fibre_voxels(tensors, _surrounding_tensors(scan, rows, compute))
 
     fanning = _fanning(tensors[single])
     only_crossings = fanning > _WIDEST_FAN
@@ -112,13 +113,19 @@ def _calibrate(
     )
 
 
-def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray) -> np.ndarray:
+def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray, compute: Compute) -> np.ndarray:
     """Fit the sum of each voxel's neighbours, whose noise is independent of its own. A lone voxel stands for itself."""
     neighbours, _ = neighbourhood(scan, rows)
-    summed = scan.signal[rows] * (neighbours < 0).all(axis=1, keepdims=True)
-    for column in neighbours.T:
-        summed += scan.signal[column] * (column >= 0)[:, None]
-    return fit_tensors(summed, scan.acquisition, weighted=False)
+    members = np.column_stack([np.where((neighbours < 0).all(axis=1), rows, -1), neighbours])
+
+    def fit(start: int, stop: int) -> np.ndarray:
+        present = members[start:stop] >= 0
+        edges = np.r_[0, np.cumsum(present.sum(axis=1))]
+        ones = np.ones(edges[-1], np.float32)
+        summing = csr_array((ones, members[start:stop][present], edges), (stop - start, len(scan)))
+        return fit_tensors(summing @ scan.signal, scan.acquisition, weighted=False)
+
+    return np.concatenate(compute.map_chunks(fit, len(rows), chunk=_SAMPLE // 4))
 
 
 def _single_fibre_voxels(tensors: np.ndarray, surrounding: np.ndarray) -> np.ndarray:

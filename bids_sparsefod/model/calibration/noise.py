@@ -8,6 +8,7 @@ fit would pool it in vain, and its floor stays in the magnitudes. So the level i
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -115,8 +116,10 @@ def estimate_noise(scan: MaskedScan, compute: Compute = SERIAL) -> Noise:
     if scattered:
         return Noise(sigma, flat)
     leak = _LEAK * max(_ENOUGH_VOLUMES - int(scan.acquisition.weighted.sum()), 0)
-    smoothing = _smoothing_correction(patches, lowest, leak)
-    denoising = 1.0 if leak and sigma <= lowest else _denoising_correction(patches, sigma, leak)
+    smoothing, denoising = compute.run_all([
+        lambda: _smoothing_correction(patches, lowest, leak),
+        lambda: 1.0 if leak and sigma <= lowest else _denoising_correction(patches, sigma, leak),
+    ])  # fmt: skip
     if max(smoothing, denoising) < _LEAST_CORRECTION:
         smoothing = denoising = 1.0
     if denoising > smoothing:  # What a denoiser leaves in a patch follows the anatomy, not the coils.
@@ -156,7 +159,7 @@ class _Patches:
 
     def signal(self, rows: np.ndarray) -> np.ndarray:
         """Return the weighted volumes of some rows."""
-        return self._scan.signal[rows][..., self._scan.acquisition.weighted].astype(float)
+        return self._scan.signal.take(rows, axis=0).compress(self._scan.acquisition.weighted, axis=-1).astype(float)
 
 
 def _smoothing_correction(patches: _Patches, lowest: float, leak: float) -> float:
@@ -206,7 +209,8 @@ def _patch_levels(patches: np.ndarray, lowest: float) -> np.ndarray:
 def _bulk_variance(centred: np.ndarray) -> np.ndarray:
     """Remove each patch's components until the largest that is left could be noise, and return the rest's variance."""
     short, long = sorted((centred.shape[1] - 1, centred.shape[2]))
-    energy = np.linalg.svd(centred, compute_uv=False)[:, :short] ** 2
+    wide = centred if centred.shape[1] <= centred.shape[2] else centred.mT
+    energy = np.maximum(np.linalg.eigvalsh(wide @ wide.mT)[:, ::-1][:, :short], 0)  # Quicker than singular values.
     removed = np.arange(short)
     variance = np.cumsum(energy[:, ::-1], axis=1)[:, ::-1] / ((short - removed) * (long - removed))
     bulk_edge = variance * (np.sqrt(short - removed) + np.sqrt(long - removed)) ** 2
@@ -216,15 +220,18 @@ def _bulk_variance(centred: np.ndarray) -> np.ndarray:
 def _smooth_profile(ratios: np.ndarray, centres: np.ndarray, mask: np.ndarray, compute: Compute) -> np.ndarray:
     """Return the geometric mean of the patches' ratios under a Gaussian window round each voxel."""
     width = max(_SMOOTHING * np.ptp(centres, axis=0).max(), _LEAST_SMOOTHING)
-    x, y, z = (
-        np.exp(-0.5 * np.minimum(np.subtract.outer(np.arange(size), centre) ** 2 / width**2, 100))
-        for size, centre in zip(mask.shape, centres.T, strict=True)
-    )
+    windows = [
+        np.exp(-0.5 * np.minimum(np.subtract.outer(index, index) ** 2 / width**2, 100))
+        for index in map(np.arange, mask.shape)
+    ]
+    places = np.ravel_multi_index(tuple(centres.T), mask.shape)
+
+    def smooth(values: np.ndarray | None) -> np.ndarray:
+        volume = np.bincount(places, values, mask.size).astype(float).reshape(mask.shape)
+        for window in windows:
+            volume = np.tensordot(volume, window, (0, 0))
+        return volume[mask]
+
     logarithms = np.log(np.clip(ratios, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
-
-    def smooth(plane: int, _: int) -> np.ndarray:
-        used = mask[plane].any(axis=1)
-        window, inside = y[used] * x[plane], mask[plane, used]
-        return ((window * logarithms) @ z.T)[inside] / (window @ z.T)[inside]
-
-    return np.exp(np.concatenate(compute.map_chunks(smooth, len(mask), chunk=1))).astype(np.float32)
+    sums, weights = compute.run_all([partial(smooth, logarithms), partial(smooth, None)])
+    return np.exp(sums / weights).astype(np.float32)

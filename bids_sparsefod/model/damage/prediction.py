@@ -85,12 +85,11 @@ class Predictor:
         signal = self._scan.signal
         for rows, missing in gap_patterns(self._gaps, signal.shape[1]):
             signal[np.ix_(rows, missing)] = self.from_volumes(rows, missing)
-        faces = _Faces(self._scan.mask)
-        likeness = self._likeness(faces)
+        likeness = self._likeness()
         for volume, rows in self._gaps.items():
             for start in range(0, len(rows), _CHUNK):
                 own = rows[start : start + _CHUNK]
-                beside = faces.of(own)
+                beside = self._scan.rows_beside(own, _FACES)
                 sound = (beside >= 0) & ~np.isin(beside, rows)
                 surprises = np.zeros(beside.shape)
                 surprises[sound] = self._surprise(beside[sound], [volume])[:, 0]
@@ -103,25 +102,12 @@ class Predictor:
         values = self._logarithms(rows)[0] - self._usual
         return values @ self._precision[:, volumes] / np.diag(self._precision)[volumes]
 
-    def _likeness(self, faces: "_Faces") -> np.ndarray:
+    def _likeness(self) -> np.ndarray:
         """Return the share of its surprise that a voxel has in common with the one at each face."""
         weighted = np.flatnonzero(self._scan.acquisition.weighted)
         own, likeness = self._surprise(self._sample, weighted), np.zeros(len(_FACES))
-        for face, beside in enumerate(faces.of(self._sample).T):
+        for face, beside in enumerate(self._scan.rows_beside(self._sample, _FACES).T):
             if np.count_nonzero(usable := (beside >= 0) & self._whole[beside]) >= _FEWEST_VOXELS:
                 other = self._surprise(beside[usable], weighted)
                 likeness[face] = np.sum(own[usable] * other) / max(np.sum(other**2), np.finfo(float).tiny)
         return np.clip(likeness, 0, 1)
-
-
-class _Faces:
-    """The six nearest neighbours of a few voxels. The scan's own table holds 26 of every voxel, in far more memory."""
-
-    def __init__(self, mask: np.ndarray) -> None:
-        self._rows = np.full(np.add(mask.shape, 2), -1, np.int32)
-        self._rows[1:-1, 1:-1, 1:-1][mask] = np.arange(np.count_nonzero(mask))
-        self._centres = np.flatnonzero(self._rows >= 0)
-
-    def of(self, rows: np.ndarray) -> np.ndarray:
-        """Return (n, 6) rows; -1 outside the mask."""
-        return self._rows.ravel()[self._centres[rows, None] + _FACES @ self._rows.strides // self._rows.itemsize]

@@ -19,7 +19,7 @@ _TISSUE = 0.4  # Of the typical weighted signal. Darker voxels are fluid, bone o
 _FAR_VOLUME = 0.12  # natural logarithm
 _MOST_DAMAGED = 0.5  # Of a volume's tissue, for the rest to be worth keeping.
 _WORSE_DECAY = 0.1
-_AXES = (2, 1, 0)  # the usual one first
+_USUAL_AXIS = 2
 _CLEARLY = 1.5  # times as strong
 
 
@@ -64,7 +64,7 @@ def survey(scan: MaskedScan, compute: Compute = SERIAL) -> Damage | None:
     blanks = find_blanks(scan, level, tissue, compute)
     # The file's third axis is nearly always that of acquisition, but preprocessing may have turned the image.
     unknown = with_rims(blanks, scan)
-    every = compute.map_chunks(lambda index, _: SliceMeans.of(scan, tissue, unknown, _AXES[index]), len(_AXES), chunk=1)
+    every = compute.run_all([partial(SliceMeans.of, scan, tissue, unknown, axis) for axis in (_USUAL_AXIS, 1, 0)])
     if not (stacks := [means for means in every if means.judged.any()]):
         return None
     lost = np.zeros(len(acquisition))

@@ -80,14 +80,14 @@ def _sample_lines(scan: MaskedScan) -> list[np.ndarray]:
     numbers[scan.mask] = np.arange(len(scan))
     chosen = np.column_stack(np.unravel_index(np.flatnonzero(scan.mask)[rows], scan.mask.shape))
     across = [np.unique(np.delete(chosen, axis, axis=1), axis=0).T for axis in range(3)]
-    return [features[np.moveaxis(numbers, axis, 0)[:, first, second]] for axis, (first, second) in enumerate(across)]
+    return [features.take(np.moveaxis(numbers, axis, 0)[:, *line], axis=0) for axis, line in enumerate(across)]
 
 
 def _squares(values: np.ndarray, order: int, step: int = 1) -> np.ndarray:
     """Return the (n_places, n_lines) squared differences of some order; NaN where they leave the mask."""
     for _ in range(order):
         values = values[step:] - values[:-step]
-    return np.einsum("plc,plc->pl", values, values, dtype=float)
+    return np.einsum("plc,plc->pl", values, values).astype(float)
 
 
 def _energy(values: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,9 +105,8 @@ def _is_noisy(values: np.ndarray) -> bool:
 
 def _roughness(values: np.ndarray, step: int) -> float:
     """Return the roughness at a step, or NaN if it is unknown. Medians keep the edges of anatomy out of it."""
-    first, second = (
-        squares[np.isfinite(squares)] for squares in (_squares(values, 1, step), _squares(values, 2, step))
-    )
+    slopes = values[step:] - values[:-step]
+    first, second = (squares[np.isfinite(squares)] for squares in (_squares(slopes, 0), _squares(slopes, 1, step)))
     if len(second) < _FEWEST or not (slope := np.median(first)):
         return np.nan
     return float(np.median(second) / slope)

@@ -20,18 +20,18 @@ def fit_to_fine(fit: FibreFit, regridding: Regridding, compute: Compute = SERIAL
     """Return the fit of the fine voxels. Every array that is not of the spikes has a row for each voxel."""
     spikes = _follow_fibres(fit, regridding, compute) if fit.resolved else _mix_spikes(fit, regridding)
     dense = {
-        field.name: _dense_to_fine(field.name, getattr(fit, field.name), regridding)
+        field.name: _dense_to_fine(field.name, getattr(fit, field.name), regridding, compute)
         for field in fields(fit)
         if field.name not in _PER_SPIKE
     }
     return replace(fit, **spikes, **dense)
 
 
-def _dense_to_fine(name: str, value: Any, regridding: Regridding) -> Any:
+def _dense_to_fine(name: str, value: Any, regridding: Regridding, compute: Compute) -> Any:
     if not isinstance(value, np.ndarray):
         return value
     if name == "harmonics":
-        return regridding.distribution_to_fine(value)
+        return regridding.distribution_to_fine(value, compute)
     return regridding.to_fine(value) if value.dtype.kind == "f" else value[regridding.nearest]
 
 
@@ -60,7 +60,7 @@ def _follow_fibres(fit: FibreFit, regridding: Regridding, compute: Compute) -> d
             fit.offsets, fit.axes, fit.weights, sources[part], *around, axes[part], mixed[part], support[part]
         )
 
-    compute.map_chunks(follow, len(sources))
+    compute.map_chunks(follow, len(sources), chunk=16384)
     # The fibres that were left behind pass their weight on, but none grows beyond what it has where it is present.
     gain = regridding.to_fine(sum_by_voxel(fit.weights, fit.offsets))[owners] / sum_by_voxel(mixed, offsets)[owners]
     return {

@@ -8,10 +8,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _LEAST_COVER = 0.5  # of a point's interpolation weights, which must lie inside the mask
 _MOST_RINGING = 0.3  # of a linearly interpolated value
 _LEAST_REACH = 0.01  # of a voxel's, which must lie on nodes that have a signal
+_COLUMNS = 8  # Moved together, since one column alone costs a pass through all the rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,50 +68,60 @@ class Regridding:
     def __len__(self) -> int:
         return len(self._voxels[0])
 
-    def coarse_scan(self, scan: MaskedScan) -> MaskedScan:
+    def coarse_scan(self, scan: MaskedScan, compute: Compute = SERIAL) -> MaskedScan:
         """Return the scan at the nodes."""
         to_fine = np.diag([*self._lattice.factors, 1.0])
         to_fine[:3, 3] = [nodes[0] for nodes in self._lattice.nodes]
-        signal = np.maximum(self.to_coarse(scan.signal), 0)
+        signal = np.maximum(self.to_coarse(scan.signal, compute), 0)
         # Ringing beside a bright edge must not leave a voxel without a b=0 signal.
         unweighted = ~scan.acquisition.weighted
         signal[np.ix_(signal[:, unweighted].mean(axis=1) < scan.s0.min(), unweighted)] = scan.s0.min()
         return MaskedScan(signal, self.coarse_mask, scan.affine @ to_fine, scan.acquisition)
 
-    def to_coarse(self, values: np.ndarray) -> np.ndarray:
+    def to_coarse(self, values: np.ndarray, compute: Compute = SERIAL) -> np.ndarray:
         """Sample (n_fine, ...) values at the nodes, as float32. No averaging: each node keeps its own noise."""
         columns = values.reshape(len(values), -1)
         coarse = np.empty((np.count_nonzero(self.coarse_mask), columns.shape[1]), np.float32)
-        volume = np.zeros(self._fine_mask.shape, np.float32)
-        for index, column in enumerate(columns.T):
-            volume[self._fine_mask] = column
-            sampled = _apply(self._down, volume) / np.maximum(self._cover, _LEAST_COVER)
-            sampled[self._adopted] = column[self._strays]
-            coarse[:, index] = sampled[self.coarse_mask]
+        cover = np.maximum(self._cover, _LEAST_COVER)
+
+        def sample(start: int, stop: int) -> None:
+            volume = np.zeros(self._fine_mask.shape, np.float32)
+            for index, column in enumerate(np.ascontiguousarray(columns[:, start:stop]).T, start):
+                volume[self._fine_mask] = column
+                sampled = _apply(self._down, volume) / cover
+                sampled[self._adopted] = column[self._strays]
+                coarse[:, index] = sampled[self.coarse_mask]
+
+        compute.map_chunks(sample, columns.shape[1], chunk=_COLUMNS)
         return coarse.reshape(-1, *values.shape[1:])
 
     def to_fine(self, values: np.ndarray) -> np.ndarray:
         """Interpolate (n_coarse, ...) values linearly, which keeps fractions and FODs positive. Returns float32."""
         return (self.weights @ values.reshape(len(values), -1).astype(np.float32)).reshape(-1, *values.shape[1:])
 
-    def distribution_to_fine(self, harmonics: np.ndarray) -> np.ndarray:
+    def distribution_to_fine(self, harmonics: np.ndarray, compute: Compute = SERIAL) -> np.ndarray:
         """Interpolate (n_coarse, n) harmonics without the blur of :meth:`to_fine`, but to the totals that it gives.
 
         The first coefficient is the total. Where the sharper kernel rings, as beside an edge, it is not used.
         """
-        fine = self.to_fine(harmonics)
         if self._lattice.copied:
-            return fine
+            return self.to_fine(harmonics)
         up = [_lanczos_weights(*pair) for pair in zip(self._places, self.coarse_mask.shape, strict=True)]
 
         def sharp(column: np.ndarray) -> np.ndarray:
             return _apply(up, unmask(column, self.coarse_mask))[self._fine_mask]
 
-        totals = sharp(harmonics[:, 0])
-        calm = np.abs(totals - fine[:, 0]) < _MOST_RINGING * fine[:, 0]
-        scale = fine[calm, 0] / totals[calm]
-        for index in range(1, harmonics.shape[1]):
-            fine[calm, index] = sharp(harmonics[:, index])[calm] * scale
+        totals, linear = sharp(harmonics[:, 0]), self.to_fine(harmonics[:, 0])
+        calm = np.abs(totals - linear) < _MOST_RINGING * linear
+        scale = np.divide(linear, totals, np.zeros_like(linear), where=calm)
+        fine = np.empty((len(self), harmonics.shape[1]), np.float32)
+
+        def interpolate(start: int, stop: int) -> None:
+            fine[:, start:stop] = np.array([sharp(column) * scale for column in harmonics.T[start:stop]]).T
+
+        compute.map_chunks(interpolate, harmonics.shape[1], chunk=_COLUMNS)
+        fine[:, 0] = linear
+        fine[~calm] = self.weights[np.flatnonzero(~calm)] @ harmonics.astype(np.float32)
         return fine
 
     @cached_property
@@ -157,5 +169,5 @@ def _linear_weights(points: np.ndarray, size: int) -> np.ndarray:
 def _apply(matrices: list[np.ndarray], volume: np.ndarray) -> np.ndarray:
     """Multiply each axis of a volume by its matrix."""
     for matrix in matrices:
-        volume = np.tensordot(volume, matrix, (0, 1))
+        volume = (volume.reshape(len(volume), -1).T @ matrix.T).reshape(*volume.shape[1:], -1)  # tensordot would copy.
     return volume

@@ -5,6 +5,7 @@ still resemble their neighbours, but no longer most in the direction that they p
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -137,13 +138,13 @@ class _Seeds:
         places = np.ravel_multi_index((positions + margin).T, rows.shape)
         strides = offsets @ rows.strides // rows.itemsize
 
-        def compare(step: int, _: int) -> np.ndarray:
-            ahead, behind = rows.take(places + strides[step]), rows.take(places - strides[step])
+        def compare(stride: int) -> np.ndarray:
+            ahead, behind = rows.take(places + stride), rows.take(places - stride)
             around = shapes.take(ahead, axis=0) + shapes.take(behind, axis=0)
             norms = np.maximum(np.sqrt(inner_product(around, around)), np.finfo(float).tiny)
             return np.where(np.minimum(ahead, behind) >= 0, 1 - inner_product(around, own) / norms, np.nan)
 
-        mismatch = np.column_stack(compute.map_chunks(compare, len(offsets), chunk=1))
+        mismatch = np.column_stack(compute.run_all([partial(compare, stride) for stride in strides]))
         usual = np.nansum(mismatch, axis=0) / np.maximum(np.isfinite(mismatch).sum(axis=0), 1)
         blocks = np.ravel_multi_index((positions // _BLOCK).T, scan.mask.shape)
         return cls(principal_direction(own), np.unique_inverse(blocks)[1], step_axes, mismatch, usual)

@@ -10,6 +10,7 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.space import SCANNER_SPACE, Space
 
 NEIGHBOUR_OFFSETS = np.array([offset for offset in product((-1, 0, 1), repeat=3) if any(offset)])
+_CHUNK = 2048  # voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +44,23 @@ class MaskedScan:
     @cached_property
     def neighbours(self) -> np.ndarray:
         """(n_voxels, 26) int32 rows of the voxels at ``NEIGHBOUR_OFFSETS``; -1 outside the mask."""
-        rows = np.full(np.add(self.mask.shape, 2), -1, np.int32)
-        rows[1:-1, 1:-1, 1:-1][self.mask] = np.arange(len(self))
-        centres = np.flatnonzero(rows >= 0)
-        neighbours = np.empty((len(self), len(NEIGHBOUR_OFFSETS)), np.int32)
-        for column, step in enumerate(NEIGHBOUR_OFFSETS @ rows.strides // rows.itemsize):
-            neighbours[:, column] = rows.ravel()[centres + step]
-        return neighbours
+        return self.rows_beside(slice(None), NEIGHBOUR_OFFSETS)
+
+    def rows_beside(self, rows: np.ndarray | slice, offsets: np.ndarray) -> np.ndarray:
+        """Return the (n_rows, n_offsets) int32 rows at some of ``NEIGHBOUR_OFFSETS``; -1 outside the mask."""
+        numbers, places = self._numbering
+        places, steps = places[rows], offsets @ numbers.strides // numbers.itemsize
+        beside = np.empty((len(places), len(steps)), np.int32)
+        for start in range(0, len(places), _CHUNK):
+            beside[start : start + _CHUNK] = numbers.take(places[start : start + _CHUNK, None] + steps)
+        return beside
+
+    @cached_property
+    def _numbering(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each voxel's row on the grid with a border of -1, and each row's place in that."""
+        numbers = np.full(np.add(self.mask.shape, 2), -1, np.int32)
+        numbers[1:-1, 1:-1, 1:-1][self.mask] = np.arange(len(self))
+        return numbers, np.flatnonzero(numbers >= 0)
 
     def select(self, volumes: np.ndarray) -> "MaskedScan":
         """Return the scan of some volumes, which must include the unweighted ones."""

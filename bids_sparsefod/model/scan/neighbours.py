@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sparsefod.model.scan.masked import NEIGHBOUR_OFFSETS, MaskedScan, unmask
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 
 
 def spread_rows(scan: MaskedScan, count: int) -> np.ndarray:
@@ -25,9 +25,8 @@ def neighbourhood(scan: MaskedScan, rows: np.ndarray | slice = slice(None)) -> t
     The steps are in world axes, and the shortest has length one.
     """
     offsets = block_offsets(scan.affine, 1)
-    columns = (offsets[:, None] == NEIGHBOUR_OFFSETS).all(axis=2).argmax(axis=1)
     steps = offsets @ scan.affine[:3, :3].T
-    return scan.neighbours[rows].take(columns, axis=1), steps / np.linalg.norm(steps, axis=1).min()
+    return scan.rows_beside(rows, offsets), steps / np.linalg.norm(steps, axis=1).min()
 
 
 def closeness(steps: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ Turning or mirroring the table only mixes those five, but putting its rows in an
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def find_disorder(scan: MaskedScan, compute: Compute = SERIAL) -> Disorder | Non
     pairs = _neighbour_pairs(scan)
     if not shells or pairs.shape[1] < _FEWEST_VOXELS:
         return None
-    shared = compute.map_chunks(lambda index, _: _shared_moments(scan, pairs, shells[index]), len(shells), chunk=1)
+    shared = compute.run_all([partial(_shared_moments, scan, pairs, shell) for shell in shells])
     measured = [(shell, moments) for shell, moments in zip(shells, shared, strict=True) if moments is not None]
     if not measured:
         return None

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 from numpy.typing import ArrayLike
 
 from bids_sparsefod.reports.draw.canvas import data_uri, encode, to_image
@@ -17,11 +17,11 @@ _MOST_TICKS = 5
 
 def element(name: str, content: str = "", **attributes: Any) -> Markup:
     """Return an SVG element. Text is escaped unless it is ``Markup``; ``stroke_width`` becomes ``stroke-width``."""
-    written = Markup().join(
-        Markup(' {}="{}"').format(key.replace("_", "-"), f"{value:.1f}" if isinstance(value, float) else value)
+    written = "".join(
+        f' {key.replace("_", "-")}="{format(value, ".1f") if isinstance(value, float) else escape(value)}"'
         for key, value in attributes.items()
     )
-    return Markup("<{0}{1}>{2}</{0}>").format(name, written, content)
+    return Markup(f"<{name}{written}>{escape(content)}</{name}>")
 
 
 def label(text: str, x: float, y: float, anchor: str = "middle", **attributes: Any) -> Markup:

@@ -1,6 +1,6 @@
 """Threads and progress for loops over independent problems."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
@@ -42,6 +42,10 @@ class Compute:
             if pool:
                 pool.shutdown(cancel_futures=True)
         return results
+
+    def run_all(self, tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+        """Return the results of independent tasks, in order. The longest should come first."""
+        return self.map_chunks(lambda index, _: tasks[index](), len(tasks), chunk=1)
 
 
 SERIAL = Compute()
