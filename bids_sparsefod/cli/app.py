@@ -7,7 +7,7 @@ from bids_sparsefod import __version__
 from bids_sparsefod.cli.arguments import Parser, absolute_path
 from bids_sparsefod.cli.console import run_command
 from bids_sparsefod.cli.options import add_flags, describe_methods, options_of
-from bids_sparsefod.engine.process import start_logging
+from bids_sparsefod.engine.process import skip_needless_imports, start_logging
 from bids_sparsefod.methods.table import METHODS
 
 PROGRAM = "bids-sparsefod"
@@ -47,6 +47,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
         return run_group_level(arguments)
     options = options_of(arguments, arguments.bids_dir)
+    skip_needless_imports()
 
     from bids_sparsefod.cli.levels import run_participant_level
 

@@ -4,7 +4,7 @@ import argparse
 
 from bids_sparsefod.cli.arguments import absolute_path
 from bids_sparsefod.cli.options import add_flags, describe_methods, options_of
-from bids_sparsefod.engine.process import start_logging
+from bids_sparsefod.engine.process import skip_needless_imports, start_logging
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.methods.table import METHODS
 
@@ -25,6 +25,7 @@ def run(arguments: argparse.Namespace) -> int:
     """Fit the scan. Bad input is refused before anything is written."""
     start_logging(arguments.verbose)
     options = options_of(arguments, None)
+    skip_needless_imports()
 
     from bids_sparsefod.cli.summary import summarise
     from bids_sparsefod.engine.plugins import choose_plugin

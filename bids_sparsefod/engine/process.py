@@ -1,4 +1,4 @@
-"""What belongs to a whole process, the command's or a worker's: its log, and the signals that stop it."""
+"""What belongs to a whole process, the command's or a worker's: its log, its imports and the signals that stop it."""
 
 import logging
 import signal
@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from bids_sparsefod._lazy import defer_import
 
 logger = logging.getLogger("bids_sparsefod")
 
@@ -33,6 +35,12 @@ def start_logging(verbosity: int) -> None:
     nipype_handler.setFormatter(_Lines())
     nipype_handler.setLevel(logging.INFO if verbosity > 1 else logging.CRITICAL + 1)
     logging.getLogger("nipype").handlers[:] = [nipype_handler]
+
+
+def skip_needless_imports() -> None:
+    """Call before SciPy is imported. It takes every name of NumPy, which loads two large tools that nothing uses."""
+    for name in ("numpy.f2py", "numpy.testing"):
+        defer_import(name)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,17 +1,17 @@
-"""The steps of the fibre methods: dictionary, fit, peaks, FOD, and the maps made of them."""
+"""The steps of the fibre methods: dictionary, fit, peaks, FOD, and the maps made of them.
+
+What needs numba is imported when a step runs, so that a graph can start without it.
+"""
 
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec
 
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
-from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
 from bids_sparsefod.io.files import store
-from bids_sparsefod.methods.acquired_grid import AcquiredGrid
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import Dictionary, build_dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
-from bids_sparsefod.model.fibres.peaks import Peaks, find_peaks
 from bids_sparsefod.model.fibres.prediction import fit_residual
 from bids_sparsefod.model.harmonics import fod_harmonics
 from bids_sparsefod.model.scan.masked import MaskedScan
@@ -97,6 +97,7 @@ class FitSparseFibres(Step):
     input_spec, output_spec = _FitFibresInputSpec, _FitFibresOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.methods.acquired_grid import AcquiredGrid
         from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 
         grid = AcquiredGrid(*_load_calibrated(self.inputs), self.compute)
@@ -115,6 +116,7 @@ class AverageFibres(Step):
     input_spec, output_spec = _AverageFibresInputSpec, _FitFibresOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.methods.acquired_grid import AcquiredGrid
         from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 
         grid = AcquiredGrid(*_load_calibrated(self.inputs), self.compute)
@@ -143,6 +145,8 @@ class FindPeaks(Step):
     input_spec, output_spec = _FitFileInputSpec, _FindPeaksOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.model.fibres.peaks import find_peaks
+
         peaks = find_peaks(store.load(self.inputs.fit_file, FibreFit), self.compute)
         return {"peaks_file": self.store(peaks, "peaks")}
 
@@ -167,6 +171,8 @@ class ComputeFOD(Step):
     input_spec, output_spec = _FitFileInputSpec, _ComputeFODOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.io.derivatives.fibre_maps import Harmonics
+
         coefficients = fod_harmonics(store.load(self.inputs.fit_file, FibreFit), self.compute)
         return {"fod_file": self.store(Harmonics(coefficients), "fod")}
 
@@ -202,6 +208,9 @@ class MapFibres(Step):
     input_spec, output_spec = _MapFibresInputSpec, _MapFibresOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
+        from bids_sparsefod.model.fibres.peaks import Peaks
+
         scan = store.load(self.inputs.scan_file, MaskedScan)
         fit = store.load(self.inputs.fit_file, FibreFit)
         residual = fit_residual(fit, store.load(self.inputs.calibration_file, Calibration).response, scan, self.compute)

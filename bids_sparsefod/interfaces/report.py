@@ -56,7 +56,7 @@ class DrawFigures(Sink):
             scores=self._table("evaluation_files"),
             undersampling=self._table("undersampling_files"),
         )
-        write_piece(draw_piece(evidence), read_json(self.inputs.sidecar_file), Path(self.inputs.out_file))
+        write_piece(draw_piece(evidence, self.compute), read_json(self.inputs.sidecar_file), Path(self.inputs.out_file))
         return {"out_files": [self.inputs.out_file]}
 
     def _stored(self, name: str, kind: type) -> Any:

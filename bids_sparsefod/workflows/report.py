@@ -46,7 +46,10 @@ def init_report_wf(
     outputnode = identity_node("outputnode", ["out_files"])
     out_file = piece_path(Path(output_dir).absolute(), Path(prefix).name, method)
     figures = step_node(
-        DrawFigures(out_file=str(out_file)), "figures", mem_gb=budget.mem_gb(signals=1, floats_per_voxel=60)
+        DrawFigures(out_file=str(out_file)),
+        "figures",
+        threads=budget.threads,
+        mem_gb=budget.mem_gb(signals=1, floats_per_voxel=60),
     )
 
     workflow = Workflow(name=name)

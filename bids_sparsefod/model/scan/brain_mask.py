@@ -5,6 +5,7 @@ not depend on intensity units, anisotropy, diffusivity, voxel size or where the 
 """
 
 import numpy as np
+from scipy import ndimage
 
 from bids_sparsefod.model.scan.brightness import self_weighted_quantile
 
@@ -67,8 +68,6 @@ def _tissue_levels(b0: np.ndarray, weighted: np.ndarray) -> tuple[float, float]:
 
 def _above_background(b0: np.ndarray, tissue: float, noise: float) -> np.ndarray:
     """Threshold the b=0 image, smoothed only if it is very noisy, since that also joins the scalp to the brain."""
-    from scipy import ndimage
-
     if _NOISE_PEAK * noise < 2 * _DARK * tissue:
         return b0 > max(_DARK * tissue, _NOISE_PEAK * noise)
     present = (b0 > 0).astype(float)
@@ -78,7 +77,6 @@ def _above_background(b0: np.ndarray, tissue: float, noise: float) -> np.ndarray
 
 def _outline(tissue: np.ndarray, bright: np.ndarray, spacing: np.ndarray) -> np.ndarray:
     """Cut the scalp off the tissue, then add the fluid in and on it and the dark nuclei inside it."""
-    from scipy import ndimage
 
     def depth(region: np.ndarray) -> np.ndarray:
         if region.all():
@@ -110,8 +108,6 @@ def _with_small_holes(brain: np.ndarray) -> np.ndarray:
 
 def _fill_slices(region: np.ndarray) -> np.ndarray:
     """Add what the region encloses in any slice. In 3-D a ventricle is open, or cut by the image's edge."""
-    from scipy import ndimage
-
     filled = region.copy()
     for axis in range(3):
         in_plane = ndimage.generate_binary_structure(3, 1)
@@ -125,8 +121,6 @@ def _fill_slices(region: np.ndarray) -> np.ndarray:
 
 def _piece_sizes(region: np.ndarray) -> np.ndarray:
     """Return at each voxel the size of its connected piece of the region; zero outside."""
-    from scipy import ndimage
-
     labels = ndimage.label(region)[0]
     return np.bincount(labels.ravel())[labels] * region
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -99,23 +100,22 @@ class ResultFigures:
         extent = max(part.extent.max(), _FEWEST_ENLARGED * view.spacing.max())
         return Canvas(part, _CLOSE_UP_SIDE, extent).fill(0.6 * self._anatomy[view][window], smooth=True)
 
-    def maps(self) -> list[Figure]:
-        """Draw every image that has a value, or a colour, for each voxel."""
-        figures = [self._colour_map()]
+    def maps(self) -> list[Callable[[], Figure]]:
+        """Return what draws each image that has a value, or a colour, for each voxel."""
+        figures: list[Callable[[], Figure]] = [self._colour_map]
         if "nfibers" in self._images:
             legend = dict(zip(("none", "one", "two", "three or more"), colours.COUNTS, strict=True))
             caption = "Crossings should form regions in white matter, not speckle."
-            figures.append(self._categories("nfibers", "Fibre count", caption, legend))
+            figures.append(partial(self._categories, "nfibers", "Fibre count", caption, legend))
         if "fractions" in self._images:
-            palette = colours.rgb(list(colours.TISSUES.values()))
-            panels = self._panels(lambda view: view.take(self._images["fractions"]) @ palette)
-            caption = "Shares of the b=0 signal. In a brain, the ventricles should be free water."
-            figures.append(Figure("Fractions", caption, panels, self._map_width, colours.TISSUES))
-        figures += [self._scalar(param, style) for param, style in _SCALAR_MAPS.items() if param in self._images]
+            figures.append(self._fractions)
+        figures += [
+            partial(self._scalar, param, style) for param, style in _SCALAR_MAPS.items() if param in self._images
+        ]
         if "converged" in self._images:
             legend = {"stopped at the limit": colours.OUTLINE, "converged": colours.COUNTS[0]}
             caption = "Where the solver did not reach its tolerance."
-            figures.append(self._categories("converged", "Convergence", caption, legend))
+            figures.append(partial(self._categories, "converged", "Convergence", caption, legend))
         return figures
 
     def _colour_map(self) -> Figure:
@@ -125,6 +125,12 @@ class ResultFigures:
 
         caption = "In a brain, the corpus callosum should be red, and the corticospinal tract blue."
         return Figure("Main direction", caption, self._panels(paint), self._map_width, colours.DIRECTIONS)
+
+    def _fractions(self) -> Figure:
+        palette = colours.rgb(list(colours.TISSUES.values()))
+        panels = self._panels(lambda view: view.take(self._images["fractions"]) @ palette)
+        caption = "Shares of the b=0 signal. In a brain, the ventricles should be free water."
+        return Figure("Fractions", caption, panels, self._map_width, colours.TISSUES)
 
     def _categories(self, param: str, title: str, caption: str, legend: Mapping[str, str]) -> Figure:
         palette = colours.rgb(list(legend.values()))

@@ -1,7 +1,8 @@
 """Which figures one method's result gets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from bids_sparsefod.reports.figures.outliers import outlier_figure
 from bids_sparsefod.reports.figures.pieces import Piece
 from bids_sparsefod.reports.figures.recovered import recovered_figures
 from bids_sparsefod.reports.figures.results import ResultFigures
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,26 +54,27 @@ class Evidence:
         return self.maps.mask.astype(np.float32) if self.scan is None else unmask(self.scan.s0, self.scan.mask)
 
 
-def draw_piece(evidence: Evidence) -> Piece:
+def draw_piece(evidence: Evidence, compute: Compute = SERIAL) -> Piece:
     """Draw every figure that the evidence allows. Only three slices of the large arrays are read."""
     maps, scan, anatomy = evidence.maps, evidence.scan, evidence.anatomy()
     views = choose_views(maps.mask, maps.affine)
     painter = ResultFigures(maps, views, input_figures.grey_planes(anatomy, views))
     inputs: list[Figure] = []
+    large: list[Callable[[], Figure]]
     if scan is None:
-        results = [painter.overview()]
+        large = [painter.overview]
     else:
         anisotropy = Anisotropy(scan, views)
         rows, axes = anisotropy.single_fibres()
         view, window, crossing_row = anisotropy.crossing()
-        results = [painter.overview((view, window)), painter.close_up(view, window)]
+        large = [partial(painter.overview, (view, window)), partial(painter.close_up, view, window)]
         inputs += input_figures.scheme_figures(scan.acquisition)
         if evidence.calibration is not None:
             inputs.append(input_figures.response_figure(scan, evidence.calibration, rows, axes))
     if evidence.outliers is not None:
         inputs.append(outlier_figure(evidence.outliers))
-    sample = len(results) - 1
-    results += painter.maps()
+    outline = partial(input_figures.mask_figure, anatomy, maps.mask, maps.affine)
+    *results, mask = compute.run_all([*large, *painter.maps(), outline])
     if scan is not None and evidence.recovered is not None:
         voxels = {"one fibre": int(rows[0]), "crossing": crossing_row}
         results += recovered_figures(scan, evidence.recovered, view, voxels)
@@ -81,4 +84,4 @@ def draw_piece(evidence: Evidence) -> Piece:
     results += [score_figures.reference_figure(row) for row in evidence.scores]
     if evidence.undersampling:
         results.append(score_figures.undersampling_figure(evidence.undersampling))
-    return Piece(results, [*inputs, input_figures.mask_figure(anatomy, maps.mask, maps.affine)], sample)
+    return Piece(results, [*inputs, mask], sample=len(large) - 1)
