@@ -1,11 +1,13 @@
 """What all our interfaces share: a thread limit, a cache that knows the version, and errors that name the file."""
 
+import functools
 import logging
+import sys
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
@@ -25,6 +27,12 @@ def _floats(value: Any) -> list[float]:
     if isinstance(value, list | tuple):
         return [number for item in value for number in _floats(item)]
     return [value] if isinstance(value, float) else []
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> ThreadpoolController:
+    """Search the loaded libraries again only if an import may have added one."""
+    return ThreadpoolController()
 
 
 class StepInputSpec(BaseInterfaceInputSpec):
@@ -61,7 +69,7 @@ class Step(SimpleInterface):
         self.folder, self.error = Path(runtime.cwd), None
         try:
             # All parallelism is Compute's, so BLAS threads would only exceed the user's limit.
-            with threadpool_limits(1):
+            with _thread_pools(len(sys.modules)).limit(limits=1):
                 self._results.update(self._run_step())
         except SparseFODError as error:
             self.error = naming(error, self.optional("source"))

@@ -1,7 +1,7 @@
 """Writing NIfTI images, a volume at a time."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,11 @@ from isal import igzip
 
 from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.model.scan.frames import voxel_axes
+from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.model.scan.space import SCANNER_SPACE, Space
 
 _NIFTI1_LARGEST_SIZE = np.iinfo(np.int16).max
+_COLUMNS = 8  # Moved together, since one column alone costs a pass through all the rows.
 _STORED_TYPES = {"bool": "uint8", "float16": "float32", "float64": "float32", "int64": "int32"}
 
 
@@ -29,15 +31,18 @@ def save_masked(
     values: np.ndarray, mask: np.ndarray, affine: np.ndarray, path: Path | str, space: Space = SCANNER_SPACE
 ) -> Path:
     """Write (n_voxels,) or (n_voxels, n_volumes) values with zeros outside the mask, holding one volume at a time."""
-    positions = file_positions(mask)
-
-    def spread(column: np.ndarray) -> np.ndarray:
-        volume = np.zeros(mask.size, values.dtype)
-        volume[positions] = column
-        return volume
-
     header = _header(mask.shape + values.shape[1:], values.dtype, affine, space, nifti2=False)
-    return _write(header, map(spread, values.T if values.ndim > 1 else [values]), path)
+    return _write(header, _spread(values if values.ndim > 1 else values[:, None], mask), path)
+
+
+def _spread(columns: np.ndarray, mask: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield each column as a volume in the file's order, all in one buffer."""
+    inside, volume = mask.ravel(order="F"), np.zeros(mask.size, columns.dtype)
+    rows = unmask(np.arange(len(columns), dtype=np.int32), mask).ravel(order="F")[inside]
+    for start in range(0, columns.shape[1], _COLUMNS):
+        for column in np.ascontiguousarray(columns[:, start : start + _COLUMNS]).take(rows, axis=0).T:
+            volume[inside] = column
+            yield volume
 
 
 def save_volumes(
@@ -78,5 +83,5 @@ def _write(header: nib.Nifti1Header, volumes: Iterable[np.ndarray], path: Path |
             file = stack.enter_context(igzip.IGzipFile(filename="", mode="wb", compresslevel=1, fileobj=file, mtime=0))
         header.write_to(file)
         for volume in volumes:
-            file.write(volume.astype(header.get_data_dtype(), copy=False).tobytes(order="F"))
+            file.write(volume.astype(header.get_data_dtype(), copy=False).ravel(order="F").view(np.uint8).data)
     return Path(path)

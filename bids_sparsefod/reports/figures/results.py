@@ -100,7 +100,7 @@ class ResultFigures:
         extent = max(part.extent.max(), _FEWEST_ENLARGED * view.spacing.max())
         return Canvas(part, _CLOSE_UP_SIDE, extent).fill(0.6 * self._anatomy[view][window], smooth=True)
 
-    def maps(self) -> list[Callable[[], Figure]]:
+    def map_drawings(self) -> list[Callable[[], Figure]]:
         """Return what draws each image that has a value, or a colour, for each voxel."""
         figures: list[Callable[[], Figure]] = [self._colour_map]
         if "nfibers" in self._images:

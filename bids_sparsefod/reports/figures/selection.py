@@ -74,7 +74,7 @@ def draw_piece(evidence: Evidence, compute: Compute = SERIAL) -> Piece:
     if evidence.outliers is not None:
         inputs.append(outlier_figure(evidence.outliers))
     outline = partial(input_figures.mask_figure, anatomy, maps.mask, maps.affine)
-    *results, mask = compute.run_all([*large, *painter.maps(), outline])
+    *results, mask = compute.run_all([*large, *painter.map_drawings(), outline])
     if scan is not None and evidence.recovered is not None:
         voxels = {"one fibre": int(rows[0]), "crossing": crossing_row}
         results += recovered_figures(scan, evidence.recovered, view, voxels)

@@ -11,6 +11,7 @@ from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, load_scan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_reader import ImageFile
 from bids_sparsefod.model.notes import is_note
+from bids_sparsefod.solvers.kernels.compute import Compute
 
 SCAN = Scan.random((8, 7, 6))
 MASK = np.zeros((8, 7, 6), bool)
@@ -170,3 +171,25 @@ def test_the_whole_image_is_never_held(tmp_path):
     tracemalloc.stop()
     np.testing.assert_array_equal(signal, scan.data[mask])
     assert peak < scan.data.nbytes / 4
+
+
+def test_threads_read_the_same_voxels_across_chunks_with_gaps(tmp_path):
+    scan = Scan.random((22, 21, 20))
+    data = scan.data.copy()
+    data[3, 4, 5, 2], data[12, 0, 0], data[20, 1, 2, 3] = np.nan, 0, -1
+    checked = check_scan(loose_scan(*scan.but(data=data).write(tmp_path / "dwi")), mask="none")
+    serial, threaded = (load_scan(checked, keep_outliers=True, compute=Compute(threads)) for threads in (1, 3))
+    usable = data[..., 0] * np.isfinite(data).all(axis=-1) > 0
+    np.testing.assert_array_equal(threaded.scan.mask, usable)
+    np.testing.assert_array_equal(threaded.scan.signal, np.maximum(data[usable], 0))
+    np.testing.assert_array_equal(threaded.outlier_map.excess, serial.outlier_map.excess)
+    assert threaded.warnings == serial.warnings
+
+
+def test_a_failed_checksum_is_reported_from_the_reading_thread(tmp_path):
+    image, bval, bvec = Scan.random((22, 21, 20)).write(tmp_path / "dwi")
+    content = bytearray(image.read_bytes())
+    content[-6] ^= 1
+    image.write_bytes(content)
+    with pytest.raises(BadDataError, match="damaged or truncated"):
+        load_scan(check_scan(loose_scan(image, bval, bvec), mask="none"), compute=Compute(2))

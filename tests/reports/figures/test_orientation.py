@@ -94,7 +94,9 @@ def test_fibres_are_where_the_letters_say_with_their_colours_and_slopes(grid, pl
     maps = quadrant_phantom(grid, right, up)
     view = choose_views(maps.mask, maps.affine)[list(PLANES).index(plane)]
     painter = ResultFigures(maps, [view], [np.zeros((*view.rows.shape, 3))])
-    sticks, colour_map = (decode(figure.panels[0].image) for figure in (painter.overview(), painter.maps()[0]))
+    sticks, colour_map = (
+        decode(figure.panels[0].image) for figure in (painter.overview(), painter.map_drawings()[0]())
+    )
     glyphs = decode(painter.close_up(view, np.s_[:, :]).panels[0].image)
 
     assert view.title.startswith(plane)
