@@ -26,9 +26,12 @@ logger = logging.getLogger(__name__)
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
 _PACKAGE = Path(__file__).parents[2]
 _OUR_IMPORT = re.compile(r"(?:from|import) bids_sparsefod\.([\w.]+)(?: import (\([^)]*\)|.*))?")
-# The releases of numba whose private loader _load_without_compiler was tested with. Others use their own, slower way.
-_LOADS_WITHOUT_COMPILER = {(0, 68)}
 _DAMAGED = (EOFError, pickle.UnpicklingError)
+# The releases of numba whose internals were tested. With others, kernels compile and load in its own, slower way.
+_KNOWN_INTERNALS = numba.version_info.short in {(0, 68)}
+
+if _KNOWN_INTERNALS:
+    from bids_sparsefod.solvers.kernels.linking import ProgramCompiler, callee_type
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -41,19 +44,44 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def lean_kernel(function: Callable[..., Any]) -> Any:
-    """As :func:`kernel`, for code that allocates nothing, which spares it from counting references to arrays."""
+    """As :func:`kernel`, for code that allocates nothing, which spares it from counting references to arrays.
+
+    If Python calls it, neither its loops nor its callees' are vectorised for it: use lanes.
+    """
     return _compile(function, _nrt=False)
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    # numba would notice changes to the kernel's own file only, and so keep old callees and constants after an upgrade.
-    function.__qualname__ += f"_{_source_digest(Path(inspect.getfile(function)))}"
-    dispatcher = _cached(function, nogil=True, fastmath=_FAST_MATH, error_model="numpy", **options)
-    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    return _Kernel(function, {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", **options})
+
+
+class _Kernel:
+    """A function that is cached as a whole if Python calls it, and becomes part of any kernel that does."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._options = function, options
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._dispatcher(*arguments)
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        return callee_type(self._function, self._options) if _KNOWN_INTERNALS else numba.typeof(self._dispatcher)
+
+    @functools.cached_property
+    def _dispatcher(self) -> Any:
+        # numba would notice changes to the kernel's own file only, and keep old callees and constants after an upgrade.
+        function = self._function
+        function.__qualname__ = f"{function.__name__}_{_source_digest(Path(inspect.getfile(function)))}"
+        pipeline = {"pipeline_class": ProgramCompiler} if _KNOWN_INTERNALS else {}
+        dispatcher = _cached(function, no_cfunc_wrapper=True, **pipeline, **self._options)
         dispatcher.compile = functools.partial(_load_or_compile, dispatcher, dispatcher.compile)
-        if numba.version_info.short in _LOADS_WITHOUT_COMPILER:
+        if _KNOWN_INTERNALS:
             dispatcher._cache.load_overload = functools.partial(_load_without_compiler, dispatcher._cache)
-    return dispatcher
+        return dispatcher
 
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
@@ -161,7 +189,7 @@ class _CompilationStart(event.Listener):
             raise _NotCachedError
         if _turn.holding and not self.explained:
             self.explained = True
-            logger.info("Compiling kernels. This happens once per installation and takes under a minute.")
+            logger.info("Compiling kernels. This happens once per installation and takes 10 to 30 seconds.")
 
     def on_end(self, compilation: event.Event) -> None:
         pass

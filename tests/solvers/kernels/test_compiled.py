@@ -40,7 +40,8 @@ def solvers(tmp_path):
     """The folder of two kernels, in a package that holds nothing else."""
     folder = tmp_path / "bids_sparsefod/solvers"
     (folder / "kernels").mkdir(parents=True)
-    for name in ("__init__", "_lazy", "_locking", "errors", "solvers/__init__", "solvers/kernels/compiled"):
+    kernels = "solvers/kernels/compiled", "solvers/kernels/linking"
+    for name in ("__init__", "_lazy", "_locking", "errors", "solvers/__init__", *kernels):
         shutil.copy(Path(bids_sparsefod.__file__).parent / f"{name}.py", folder.parent / f"{name}.py")
     (folder / "caller.py").write_text(CALLER)
     (folder / "callee.py").write_text(CALLEE.format(1))
