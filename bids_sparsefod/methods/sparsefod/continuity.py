@@ -25,13 +25,13 @@ def build_stencil(steps: np.ndarray) -> np.ndarray:
 @lean_kernel
 def gather_neighbours(voxels: np.ndarray, rows: np.ndarray, tissue: float, nearby: np.ndarray) -> None:
     """Copy the fibres of ``voxels[rows]`` into lanes, with weights in units of ``tissue``."""
-    for lane, row in enumerate(rows):
-        count = voxels[row].count if row >= 0 else 0
-        for k in range(MAX_FIBRES):
-            nearby[4 * k + _WEIGHT, lane] = voxels[row].weights[k] / tissue if k < count else 0.0
-        for k in range(count):
-            for axis in range(3):
-                nearby[4 * k + axis, lane] = voxels[row].axes[k, axis]
+    for lane in range(len(rows)):
+        other = voxels[max(rows[lane], 0)]
+        count = other.count * (rows[lane] >= 0)
+        for k in range(MAX_FIBRES):  # Absent fibres too, since a branch would cost more.
+            nearby[4 * k, lane], nearby[4 * k + 1, lane] = other.axes[k, 0], other.axes[k, 1]
+            nearby[4 * k + 2, lane] = other.axes[k, 2]
+            nearby[4 * k + _WEIGHT, lane] = other.weights[k] / tissue * (k < count)
 
 
 @lean_kernel

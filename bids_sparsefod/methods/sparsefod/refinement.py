@@ -16,18 +16,26 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     GREY,
     GREY_DIFFUSIVITY,
     MEASURED,
+    MISFIT,
     PREVIOUS,
     Voxel,
     Workspace,
 )
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.normal_equations import bounded_step, fill_products, integrate_out, invert
+from bids_sparsefod.solvers.kernels.normal_equations import (
+    bounded_step,
+    factorise,
+    fill_products,
+    integrate_out,
+    variance,
+)
 from bids_sparsefod.solvers.kernels.vectors import dot, normalise
 
 INADMISSIBLE = 1e6  # nats
 
 _MOST_STEPS = 40
-_SMALL_GAIN = 1.0  # nats; the quadratic model is trusted for a last step that gains less
+_SMALL_GAIN = 2.0  # nats; the quadratic model is trusted for a last step that gains less
+_HOPE, _MARGIN = 1.1, 0.5  # A rival is given up if it would lose with this much of its predicted gain, and these nats.
 _LARGEST_TURN = 0.25  # radians a step
 _BACKTRACK = 0.3
 _CLOSEST_COSINE = 0.95  # Two fibres within 18 degrees are one.
@@ -47,22 +55,24 @@ class Problem(NamedTuple):
 
 
 @lean_kernel
-def refine(entry: int, tissue: float, problem: Problem, work: Workspace) -> None:
-    """Move ``work.models[entry]`` to its posterior's mode, and set its cost by Laplace's approximation."""
-    voxel, normal = work.models[entry], work.normal
-    size = FIRST_FIBRE + 3 * voxel.count
+def refine(entry: int, to_beat: float, tissue: float, problem: Problem, work: Workspace) -> bool:
+    """Move ``work.models[entry]`` to its posterior's mode, and set its cost by Laplace's approximation.
+
+    Returns whether that is below ``to_beat``. If not, the model is left unfinished.
+    """
+    voxel, size, good = work.models[entry], FIRST_FIBRE + 3 * work.models[entry].count, 0
     predict_axes(voxel, problem.stencil, problem.priors, work)
-    cost, determinant, length, gain, converged = np.inf, 1.0, 1.0, 0.0, False
+    cost, complexity, length, gain, converged = np.inf, 0.0, 1.0, 0.0, False
     for _ in range(_MOST_STEPS):
-        trial_cost = _expand_cost(voxel, tissue, problem, work)
+        normal = work.normals[1 - good]
+        trial_cost = _expand_cost(voxel, tissue, problem, normal, work)
         if trial_cost < cost:
-            cost = trial_cost
-            for i in range(size):
-                work.step[i] = normal[i, size]
-            determinant = invert(normal, size)
+            cost, good = trial_cost, 1 - good
+            complexity = 0.5 * np.log(factorise(normal, size)) + problem.priors.fibre_cost * voxel.count
             gain = bounded_step(normal, size, -voxel.grey / tissue, -voxel.free / tissue, work.step)
+            if cost + complexity - _HOPE * gain > to_beat + _MARGIN:
+                return False
             length = _step_length(voxel, work.step)
-            _keep_significance(voxel, tissue, normal)
             work.models[PREVIOUS] = voxel
         else:
             work.models[entry] = work.models[PREVIOUS]
@@ -72,25 +82,30 @@ def refine(entry: int, tissue: float, problem: Problem, work: Workspace) -> None
         if converged:
             cost -= gain * length
             break
-    voxel.converged = converged
-    voxel.cost = cost + 0.5 * np.log(determinant) + problem.priors.fibre_cost * voxel.count
+    voxel.converged, voxel.cost = converged, cost + complexity
+    if voxel.cost >= to_beat:
+        return False
+    for k in range(voxel.count):
+        spread = variance(work.normals[good], FIRST_FIBRE + 3 * k, work.normals[1 - good])
+        voxel.significance[k] = (work.models[PREVIOUS].weights[k] / tissue) ** 2 / spread
     _refuse_inadmissible(voxel, tissue, work.data[MEASURED, 0], problem.priors)
+    return voxel.cost < to_beat
 
 
 @lean_kernel
-def _expand_cost(voxel: Voxel, tissue: float, problem: Problem, work: Workspace) -> float:
-    """Return the negative log posterior, and leave its quadratic expansion in ``work.normal``."""
-    normal, priors, size = work.normal, problem.priors, FIRST_FIBRE + 3 * voxel.count
+def _expand_cost(voxel: Voxel, tissue: float, problem: Problem, normal: np.ndarray, work: Workspace) -> float:
+    """Return the negative log posterior, and leave its quadratic expansion in ``normal``."""
+    priors, size = problem.priors, FIRST_FIBRE + 3 * voxel.count
     for k in range(voxel.count):
-        for column, value in enumerate(_tangents(voxel.axes[k])):
-            work.tangents[k, column] = value
+        row = work.tangents[k]
+        row[0], row[1], row[2], row[3], row[4], row[5] = _tangents(voxel.axes[k])
     linearise(voxel, tissue, problem.kernel, work)
-    fill_products(work.jacobian, size + 1 + FAN_TERMS, normal)
-    improbability = np.sqrt(integrate_out(normal, size + 1, size + 1 + FAN_TERMS))
-    cost = 0.5 * normal[size, size]
+    fill_products(work.jacobian, size + FAN_TERMS, normal)
+    improbability = np.sqrt(integrate_out(normal, size, size + FAN_TERMS))
+    cost = 0.5 * normal[MISFIT, MISFIT]
     normal[GREY, GREY] += _WEIGHT_DAMPING
     normal[FREE, FREE] += _FREE_DAMPING
-    sharper = voxel.anisotropy > 1 or (voxel.anisotropy == 1 and normal[ANISOTROPY, size] > 0)
+    sharper = voxel.anisotropy > 1 or (voxel.anisotropy == 1 and normal[ANISOTROPY, MISFIT] > 0)
     spread = priors.sharpening if sharper else priors.blunting
     improbability *= spread  # Cancels the side's own share of the determinant.
     for unknown, value, deviation in (
@@ -99,18 +114,17 @@ def _expand_cost(voxel: Voxel, tissue: float, problem: Problem, work: Workspace)
         (GREY_DIFFUSIVITY, voxel.grey_diffusivity, priors.grey_diffusivity),
     ):
         normal[unknown, unknown] += 1 / deviation**2
-        normal[unknown, size] += (1 - value) / deviation**2
+        normal[unknown, MISFIT] += (1 - value) / deviation**2
         cost += 0.5 * ((1 - value) / deviation) ** 2
     for k in range(voxel.count):
         normal[FIRST_FIBRE + 3 * k, FIRST_FIBRE + 3 * k] += _WEIGHT_DAMPING
-        improbability /= _pull_axis(k, size, priors.lone_cost, work)
+        improbability /= _pull_axis(k, work.expected[k], work.tangents[k], priors.lone_cost, normal)
     return cost + np.log(improbability)
 
 
 @lean_kernel
-def _pull_axis(k: int, size: int, lone_cost: float, work: Workspace) -> float:
+def _pull_axis(k: int, expected: np.ndarray, tangents: np.ndarray, lone_cost: float, normal: np.ndarray) -> float:
     """Add a fibre's prior, a mixture of following its neighbours and of pointing anywhere. Return its density."""
-    expected, tangents, normal = work.expected[k], work.tangents[k], work.normal
     first = expected[0] * tangents[0] + expected[1] * tangents[1] + expected[2] * tangents[2]
     second = expected[0] * tangents[3] + expected[1] * tangents[4] + expected[2] * tangents[5]
     nearness = 1 / (1 + (first**2 + second**2) / (_TAIL * expected[VARIANCE]))
@@ -119,7 +133,7 @@ def _pull_axis(k: int, size: int, lone_cost: float, work: Workspace) -> float:
     precision = following / density * (1 + 2 / _TAIL) * nearness / expected[VARIANCE]
     for unknown, gap in ((FIRST_FIBRE + 3 * k + 1, first), (FIRST_FIBRE + 3 * k + 2, second)):
         normal[unknown, unknown] += precision + _ANGLE_DAMPING
-        normal[unknown, size] += precision * gap
+        normal[unknown, MISFIT] += precision * gap
     return density
 
 
@@ -138,13 +152,6 @@ def _step_length(voxel: Voxel, step: np.ndarray) -> float:
     for k in range(voxel.count):
         turn = max(turn, step[FIRST_FIBRE + 3 * k + 1] ** 2 + step[FIRST_FIBRE + 3 * k + 2] ** 2)
     return _LARGEST_TURN / np.sqrt(turn)
-
-
-@lean_kernel
-def _keep_significance(voxel: Voxel, tissue: float, covariance: np.ndarray) -> None:
-    for k in range(voxel.count):
-        i = FIRST_FIBRE + 3 * k
-        voxel.significance[k] = (voxel.weights[k] / tissue) ** 2 / covariance[i, i]
 
 
 @lean_kernel

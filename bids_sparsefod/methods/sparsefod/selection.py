@@ -45,7 +45,6 @@ _CERTAIN_FIBRE = 30.0  # significance
 class Data(NamedTuple):
     """A row for each voxel."""
 
-    signal: np.ndarray  # as Pooled.signal
     precision: np.ndarray  # (n, 2) float32: one over the standard deviation of the b=0 mean and of a weighted volume
     tissue: np.ndarray  # (n,) float32: the weight of a fibre that would fill the voxel
     neighbours: np.ndarray
@@ -71,20 +70,22 @@ def build_search(acquisition: Acquisition, response: Response) -> Search:
 @lean_kernel
 def sweep(
     start: int,
-    stop: int,
+    signal: np.ndarray,
     voxels: np.ndarray,
     updated: np.ndarray,
     data: Data,
     problem: Problem,
     search: Search,
-    rivals: bool,
     work: Workspace,
 ) -> None:
-    """Write ``updated[start:stop]``. Only ``voxels`` is read, so the order of the work changes nothing."""
-    for row in range(start, stop):
+    """Write the rows of ``updated`` from ``start`` on, whose pooled ``signal`` is given.
+
+    Only ``voxels`` is read, so the order of the work changes nothing.
+    """
+    for row in range(start, start + len(signal)):
         tissue = np.float64(data.tissue[row])
         for column in range(0, work.data.shape[1], WIDTH):
-            measured = load(data.signal, row, column)
+            measured = load(signal, row - start, column)
             precision = where_above(load(problem.kernel.table, B_VALUE, column), 0, data.precision[row, 1], 0)
             store(work.data, MEASURED, column, measured)
             store(work.data, PRECISION, column, precision)
@@ -92,12 +93,12 @@ def sweep(
         work.data[PRECISION, 0] = data.precision[row, 0]
         gather_neighbours(voxels, data.neighbours[row], tissue, work.nearby)
         work.models[BEST] = voxels[row]
-        refine(np.int64(BEST), tissue, problem, work)
-        if rivals and _propose_neighbour(row, voxels, data, problem, work):
+        refine(BEST, np.inf, tissue, problem, work)
+        if _propose_neighbour(row, voxels, data, problem, work):
             _compete(tissue, problem, work)
-        if rivals and _propose_addition(tissue, problem, search, work):
+        if _propose_addition(tissue, problem, search, work):
             _compete(tissue, problem, work)
-        while _propose_removal(_CERTAIN_FIBRE if rivals else 0.0, work) and _compete(tissue, problem, work):
+        while _propose_removal(work) and _compete(tissue, problem, work):
             pass
         updated[row] = work.models[BEST]
 
@@ -105,8 +106,7 @@ def sweep(
 @lean_kernel
 def _compete(tissue: float, problem: Problem, work: Workspace) -> bool:
     """Refine the trial, and let it replace the best model if it costs less."""
-    refine(np.int64(TRIAL), tissue, problem, work)
-    wins = work.models[TRIAL].cost < work.models[BEST].cost
+    wins = refine(TRIAL, np.float64(work.models[BEST].cost), tissue, problem, work)
     if wins:
         work.models[BEST] = work.models[TRIAL]
     return wins
@@ -115,8 +115,8 @@ def _compete(tissue: float, problem: Problem, work: Workspace) -> bool:
 @lean_kernel
 def _propose_neighbour(row: int, voxels: np.ndarray, data: Data, problem: Problem, work: Workspace) -> bool:
     best, chosen = work.models[BEST], -1
-    write_shape(best, problem.kernel, work.data, np.int64(OWN_SHAPE))
-    lowest = _HOPELESS_MISFIT[0] * _misfit(work.data, np.int64(OWN_SHAPE), work.data) + _HOPELESS_MISFIT[1]
+    write_shape(best, problem.kernel, work.data, OWN_SHAPE)
+    lowest = _HOPELESS_MISFIT[0] * _misfit(work.data, OWN_SHAPE, work.data) + _HOPELESS_MISFIT[1]
     for neighbour in data.neighbours[row]:
         if neighbour >= 0:
             slot = neighbour % KEPT_SHAPES
@@ -148,7 +148,7 @@ def _misfit(shapes: np.ndarray, row: int, data: np.ndarray) -> float:
 def _propose_addition(tissue: float, problem: Problem, search: Search, work: Workspace) -> bool:
     if work.models[BEST].count >= _MOST_FOUND:
         return False
-    norm = write_shape(work.models[BEST], problem.kernel, work.data, np.int64(OWN_SHAPE))
+    norm = write_shape(work.models[BEST], problem.kernel, work.data, OWN_SHAPE)
     for column in range(0, work.data.shape[1], WIDTH):
         model = load(work.data, OWN_SHAPE, column) * load(work.data, PRECISION, column) * norm
         store(work.data, RESIDUAL, column, load(work.data, WEIGHTED, column) - model)
@@ -170,13 +170,13 @@ def _propose_addition(tissue: float, problem: Problem, search: Search, work: Wor
 
 
 @lean_kernel
-def _propose_removal(certain: float, work: Workspace) -> bool:
-    """Take out the least significant fibre, unless it is more so than ``certain``."""
+def _propose_removal(work: Workspace) -> bool:
+    """Take out the least significant fibre, unless even that one is certain."""
     work.models[TRIAL] = work.models[BEST]
     trial, weakest = work.models[TRIAL], 0
     for k in range(trial.count):
         weakest = k if trial.significance[k] < trial.significance[weakest] else weakest
-    if trial.count == 0 or trial.significance[weakest] > certain:
+    if trial.count == 0 or trial.significance[weakest] > _CERTAIN_FIBRE:
         return False
     nearest, cosine = -1, _MERGE_COSINE
     for k in range(trial.count):

@@ -15,6 +15,7 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     GREY,
     GREY_DIFFUSIVITY,
     MEASURED,
+    MISFIT,
     PRECISION,
     Voxel,
     Workspace,
@@ -87,9 +88,7 @@ def write_shape(voxel: Voxel, kernel: Kernel, shapes: np.ndarray, row: int) -> f
         signal = exp(b * (-kernel.grey * voxel.grey_diffusivity)) * voxel.grey
         signal += load(table, _FREE_SIGNAL, start) * voxel.free
         for k in range(voxel.count):
-            signal += (
-                _attenuation(voxel, kernel, b, _cosines(table, start, voxel.axes, k, np.int64(0))) * voxel.weights[k]
-            )
+            signal += _attenuation(voxel, kernel, b, _cosines(table, start, voxel.axes, k, 0)) * voxel.weights[k]
         mean = where_above(b, 0, _rician_mean(signal)[0], 0)
         power += mean * mean
         store(shapes, row, start, mean)
@@ -117,9 +116,9 @@ def linearise(voxel: Voxel, tissue: float, kernel: Kernel, work: Workspace) -> N
         contrast = b * (kernel.anisotropy * voxel.anisotropy)
         fibres, shape, fan_along, fan_across = zeros(), zeros(), zeros(), zeros()
         for k in range(voxel.count):
-            cosine = _cosines(table, start, voxel.axes, k, np.int64(0))
-            first = _cosines(table, start, work.tangents, k, np.int64(0))
-            second = _cosines(table, start, work.tangents, k, np.int64(3))
+            cosine = _cosines(table, start, voxel.axes, k, 0)
+            first = _cosines(table, start, work.tangents, k, 0)
+            second = _cosines(table, start, work.tangents, k, 3)
             attenuation = _attenuation(voxel, kernel, b, cosine)
             signal = attenuation * voxel.weights[k]
             fibres += signal
@@ -140,8 +139,8 @@ def linearise(voxel: Voxel, tissue: float, kernel: Kernel, work: Workspace) -> N
         mean, slope = _rician_mean(fibres + grey * voxel.grey + free * voxel.free)
         precision = load(work.data, PRECISION, start)
         slope *= precision
-        for row in range(size):
+        for row in range(GREY, size):
             store(jacobian, row, start, load(jacobian, row, start) * slope)
-        store(jacobian, size, start, (load(work.data, MEASURED, start) - mean) * precision)
-        store(jacobian, size + 1, start, fan_along * slope)
-        store(jacobian, size + 2, start, fan_across * slope)
+        store(jacobian, MISFIT, start, (load(work.data, MEASURED, start) - mean) * precision)
+        store(jacobian, size, start, fan_along * slope)
+        store(jacobian, size + 1, start, fan_across * slope)

@@ -15,14 +15,13 @@ from bids_sparsefod.methods.sparsefod.refinement import Problem
 from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
-from bids_sparsefod.model.calibration.pooling import TOLERANCE, Pooled, pool
+from bids_sparsefod.model.calibration.pooling import TOLERANCE, Pooling
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.calibration.rician import signal_from_mean
 from bids_sparsefod.model.fibres.dictionary import Dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
-from bids_sparsefod.model.scan.neighbours import neighbourhood
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEW_DIRECTIONS = 10
@@ -35,16 +34,19 @@ class Recipe:
 
     pooling_tolerance: float | None = TOLERANCE
     reweightings: int = 1
+    grid_tolerance: float = 0.01
     sweeps: int = 2
-    rivals: bool = True
     priors: Priors = field(default_factory=Priors)
 
 
-THOROUGH = Recipe(reweightings=2, sweeps=4)
+THOROUGH = Recipe(reweightings=2, grid_tolerance=3e-4, sweeps=4)
 
 
 def choose_recipe(acquisition: Acquisition) -> Recipe:
-    """With few directions a voxel relies on its neighbours, whose news takes more passes to spread."""
+    """With few directions a voxel relies on its neighbours, whose news takes more passes to spread.
+
+    Many sets of atoms then fit its signal, and only a nearly exact solve lets the penalty choose among them.
+    """
     return THOROUGH if np.count_nonzero(acquisition.weighted) <= _FEW_DIRECTIONS else Recipe()
 
 
@@ -62,41 +64,39 @@ def fit_sparse(
     """Return each voxel's most likely set of sharp fibres."""
     recipe = recipe or choose_recipe(scan.acquisition)
     noise = calibration.noise_levels(len(scan))
-    pooled = pool(scan, noise, tolerance=recipe.pooling_tolerance, compute=compute)
-    neighbours, steps = neighbourhood(scan)
-    dictionary = Dictionary(dictionary.axes, dictionary.atoms[pooled.volumes])
-    voxels = first_guess(pooled, dictionary, neighbours, recipe.reweightings, compute)
+    pooling = Pooling(scan, noise, None, recipe.pooling_tolerance, compute)
+    dictionary = Dictionary(dictionary.axes, dictionary.atoms[pooling.volumes])
+    voxels = first_guess(pooling, dictionary, recipe.reweightings, recipe.grid_tolerance, compute)
 
     priors = recipe.priors
     fanning = priors.fanning * max(calibration.fanning - priors.noise_fanning, 0)
-    kernel = build_kernel(pooled.acquisition, calibration.response, priors.sharpness, fanning)
-    data, problem = _describe(pooled, dictionary, neighbours, priors), Problem(kernel, build_stencil(steps), priors)
-    search = build_search(pooled.acquisition, calibration.response)
+    kernel = build_kernel(pooling.acquisition, calibration.response, priors.sharpness, fanning)
+    data, problem = _describe(pooling, dictionary, priors), Problem(kernel, build_stencil(pooling.steps), priors)
+    search = build_search(pooling.acquisition, calibration.response)
 
     def update(old: np.ndarray, new: np.ndarray, start: int, stop: int) -> None:
-        sweep(start, stop, old, new, data, problem, search, recipe.rivals, new_workspace(pooled.signal.shape[1]))
+        signal = pooling.signal(start, stop)
+        sweep(start, signal, old, new, data, problem, search, new_workspace(signal.shape[1]))
 
     for done in range(recipe.sweeps):
         old, voxels = voxels, np.empty_like(voxels)
         compute.map_chunks(
             partial(update, old, voxels), len(scan), label=f"Refining, sweep {done + 1} of {recipe.sweeps}"
         )
-    estimates = {"Fanning": calibration.fanning, "MedianPooledVoxels": float(np.median(pooled.counts))}
+    estimates = {"Fanning": calibration.fanning, "MedianPooledVoxels": float(np.median(pooling.counts))}
     return _to_fibre_fit(voxels, noise / scan.s0, kernel, estimates)
 
 
-def _describe(pooled: Pooled, dictionary: Dictionary, neighbours: np.ndarray, priors: Priors) -> Data:
-    """Add each voxel's precision and amount of tissue to its signal."""
-    s0, weighted = pooled.signal[:, 0], pooled.signal[:, 1 : len(pooled.acquisition)].mean(axis=1)
-    variance = pooled.counts**-priors.pooling_gain
+def _describe(pooling: Pooling, dictionary: Dictionary, priors: Priors) -> Data:
+    """Return each voxel's precision and amount of tissue."""
+    s0, weighted = pooling.levels()
+    variance = pooling.counts**-priors.pooling_gain
     variances = [
-        variance / pooled.n_unweighted + (priors.s0_error * s0) ** 2,
+        variance / pooling.n_unweighted + (priors.s0_error * s0) ** 2,
         variance + (priors.model_error * weighted) ** 2,
     ]
     tissue = np.maximum(signal_from_mean(weighted, 1.0) / dictionary.atoms[1:, :-2].mean(), _LEAST_TISSUE * s0)
-    return Data(
-        pooled.signal, np.column_stack(variances).astype(np.float32) ** -0.5, tissue.astype(np.float32), neighbours
-    )
+    return Data(np.column_stack(variances).astype(np.float32) ** -0.5, tissue.astype(np.float32), pooling.neighbours)
 
 
 def _to_fibre_fit(voxels: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, estimates: dict[str, float]) -> FibreFit:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bids_sparsefod.solvers.kernels.lanes import padded
+from bids_sparsefod.solvers.kernels.lanes import new_table, padded
 
 MAX_FIBRES = 4
 
@@ -27,10 +27,10 @@ VOXEL = np.dtype(
 )
 Voxel = Any  # One record of a VOXEL array, whose fields kernels read as attributes.
 
-# The order of the unknowns. Each fibre then has its weight and two angles; the two that must not be negative lead.
-GREY, FREE, ANISOTROPY, DIFFUSIVITY, GREY_DIFFUSIVITY, FIRST_FIBRE = range(6)
+# Rows of the Jacobian. Each fibre has its weight and two angles; the two unknowns that must not be negative lead.
+MISFIT, GREY, FREE, ANISOTROPY, DIFFUSIVITY, GREY_DIFFUSIVITY, FIRST_FIBRE = range(7)
 FAN_TERMS = 2
-_MOST_ROWS = FIRST_FIBRE + 3 * MAX_FIBRES + 1 + FAN_TERMS
+_MOST_ROWS = FIRST_FIBRE + 3 * MAX_FIBRES + FAN_TERMS
 
 MEASURED, PRECISION, WEIGHTED, OWN_SHAPE, RESIDUAL = range(5)  # rows of Workspace.data
 BEST, TRIAL, PREVIOUS = range(3)  # entries of Workspace.models
@@ -49,8 +49,8 @@ class Workspace(NamedTuple):
     models: np.ndarray  # (3,) VOXEL
     shape_owners: np.ndarray  # (KEPT_SHAPES,): the voxel behind each row of ``shapes``, or -1
     shapes: np.ndarray  # (KEPT_SHAPES, padded volumes): neighbours' signals, kept because the next voxels share them
-    jacobian: np.ndarray  # a row per unknown, then the residual, then the fan terms
-    normal: np.ndarray
+    jacobian: np.ndarray  # the residual, then a row per unknown, then the fan terms
+    normals: np.ndarray  # (2, rows, rows): the equations of the last good step, and of the one being tried
     step: np.ndarray
     tangents: np.ndarray  # (MAX_FIBRES, 6): two unit vectors across each fibre
     nearby: np.ndarray  # (4 * MAX_FIBRES, NEIGHBOURS): x, y, z and weight of each neighbour's fibres
@@ -61,7 +61,7 @@ class Workspace(NamedTuple):
 def new_workspace(n_columns: int) -> Workspace:
     """Return scratch arrays for signals that are padded to ``n_columns``."""
     rows = padded(_MOST_ROWS)
-    shapes = [(KEPT_SHAPES, n_columns), (rows, n_columns), (rows, rows), rows, (MAX_FIBRES, 6)]
+    shapes = [(KEPT_SHAPES, n_columns), (rows, n_columns), (2, rows, rows), (rows,), (MAX_FIBRES, 6)]
     shapes += [(4 * MAX_FIBRES, NEIGHBOURS), (4, NEIGHBOURS), (MAX_FIBRES, 5)]
-    data, owners = np.zeros((5, n_columns), np.float32), np.full(KEPT_SHAPES, -1)
-    return Workspace(data, np.zeros(3, VOXEL), owners, *(np.zeros(shape, np.float32) for shape in shapes))
+    data, owners = new_table(5, n_columns), np.full(KEPT_SHAPES, -1)
+    return Workspace(data, np.zeros(3, VOXEL), owners, *(new_table(*shape) for shape in shapes))

@@ -14,7 +14,7 @@ from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.scan.neighbours import closeness, neighbourhood, spread_rows
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, pad, padded, total
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, new_table, pad, padded, store, total, zeros
 
 TOLERANCE = 1.5  # Standard deviations of the distance between equal voxels over which a weight falls by e.
 
@@ -56,6 +56,67 @@ class _Likeness(NamedTuple):
     scale: float
 
 
+class Pooling:
+    """How much each neighbour counts for some voxels, from which their pooled signals follow on demand.
+
+    For a long scan that takes a tenth of the signals' memory. The arguments are those of :func:`pool`, and the
+    attributes those of :class:`Pooled`, with the ``neighbours`` and ``steps`` of the voxels' neighbourhood.
+    """
+
+    def __init__(
+        self, scan: MaskedScan, noise: np.ndarray, rows: np.ndarray | None, tolerance: float | None, compute: Compute
+    ) -> None:
+        weighted = scan.acquisition.weighted
+        self.volumes = np.r_[np.argmin(weighted), np.flatnonzero(weighted)]
+        self.acquisition, self.n_unweighted = scan.acquisition.select(self.volumes), int((~weighted).sum())
+        self._centres = np.arange(len(scan)) if rows is None else rows.astype(np.int64)
+        self.neighbours, self.steps = neighbourhood(scan, slice(None) if rows is None else rows)
+        self._signal = scan.signal if len(weighted) >= WIDTH else pad(scan.signal)
+        self._columns, self._noise, self._compute = np.cumsum(weighted) * weighted, noise[self._centres], compute
+        self._weights = np.zeros(self.neighbours.shape, np.float32)
+        self.counts = np.ones(len(self._centres), np.float32)
+        if tolerance is not None:
+            self._weigh(scan, noise, tolerance)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def signal(self, start: int, stop: int) -> np.ndarray:
+        """Return these rows of :attr:`Pooled.signal`."""
+        signal = self._average(self._signal, self._columns, slice(start, stop))
+        signal[:, 0] /= self.n_unweighted
+        return signal
+
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each voxel's pooled b=0, and the mean of its pooled weighted volumes."""
+        kinds = np.column_stack([self._columns == 0, self._columns > 0])
+        means = self._signal[:, : len(kinds)] @ pad(kinds / kinds.sum(axis=0))
+        parts = self._compute.map_chunks(lambda *ends: self._average(means, np.arange(2), slice(*ends)), len(self))
+        levels = np.concatenate(parts)
+        return levels[:, 0], levels[:, 1]
+
+    def _weigh(self, scan: MaskedScan, noise: np.ndarray, tolerance: float) -> None:
+        projection, importance = _telling_components(scan, noise)
+        features = (scan.signal @ projection / noise[:, None]).astype(np.float32)
+        scale = tolerance * np.sqrt(2 * importance @ importance)
+        likeness = _Likeness(features, closeness(self.steps), importance.sum(), scale)
+
+        def weigh(start: int, stop: int) -> None:
+            rows = slice(start, stop)
+            _weigh_voxels(self._centres[rows], self.neighbours[rows], likeness, self._weights[rows], self.counts[rows])
+
+        self._compute.map_chunks(weigh, len(self))
+
+    def _average(self, table: np.ndarray, columns: np.ndarray, rows: slice) -> np.ndarray:
+        """Pool a table in units of the noise, and add its column ``j`` to column ``columns[j]`` of the result."""
+        centres, table = self._centres[rows], table.view()
+        table.flags.writeable = False  # A stored scan is read-only, and the other kind would be compiled apart.
+        means, scratch = new_table(len(centres), padded(columns.max() + 1)), new_table(1, table.shape[1])
+        _pool_voxels(table, centres, self.neighbours[rows], self._weights[rows], columns, means, scratch)
+        means /= self._noise[rows, None]
+        return means
+
+
 def pool(
     scan: MaskedScan,
     noise: np.ndarray,
@@ -68,26 +129,10 @@ def pool(
 
     A tolerance of None takes each voxel alone.
     """
-    centres = np.arange(len(scan)) if rows is None else rows.astype(np.int64)
-    neighbours, steps = neighbourhood(scan, centres)
-    if tolerance is None:
-        neighbours, tolerance = np.full_like(neighbours, -1), TOLERANCE
-    projection, importance = _telling_components(scan, noise)
-    features = (scan.signal @ projection / noise[:, None]).astype(np.float32)
-    likeness = _Likeness(features, closeness(steps), importance.sum(), tolerance * np.sqrt(2 * importance @ importance))
-    weighted = scan.acquisition.weighted
-    volumes = np.r_[np.argmin(weighted), np.flatnonzero(weighted)]
-    signal = np.zeros((len(centres), padded(len(volumes))), np.float32)
-    counts = np.empty(len(centres), np.float32)
-
-    def pool_chunk(start: int, stop: int) -> None:
-        chunk, means = slice(start, stop), np.zeros((stop - start, len(weighted)), np.float32)
-        _pool_voxels(scan.signal, centres[chunk], neighbours[chunk], likeness, means, counts[chunk])
-        means /= noise[centres[chunk], None]
-        signal[chunk, 0], signal[chunk, 1 : len(volumes)] = means[:, ~weighted].mean(axis=1), means[:, weighted]
-
-    compute.map_chunks(pool_chunk, len(centres))
-    return Pooled(signal, counts, volumes, scan.acquisition.select(volumes), int((~weighted).sum()))
+    pooling = Pooling(scan, noise, rows, tolerance, compute)
+    signal = new_table(len(pooling), padded(len(pooling.volumes)))
+    compute.map_chunks(lambda start, stop: np.copyto(signal[start:stop], pooling.signal(start, stop)), len(signal))
+    return Pooled(signal, pooling.counts, pooling.volumes, pooling.acquisition, pooling.n_unweighted)
 
 
 def _telling_components(scan: MaskedScan, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -107,24 +152,41 @@ def _telling_components(scan: MaskedScan, noise: np.ndarray) -> tuple[np.ndarray
 
 @lean_kernel
 def _pool_voxels(
-    signal: np.ndarray,
+    table: np.ndarray,
     centres: np.ndarray,
     neighbours: np.ndarray,
-    likeness: _Likeness,
+    weights: np.ndarray,
+    columns: np.ndarray,
     means: np.ndarray,
-    counts: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
-    for voxel, centre in enumerate(centres):
-        mean, weights, squares = means[voxel], 1.0, 1.0
-        for slot, row in enumerate(neighbours[voxel]):
+    for voxel in range(len(centres)):
+        together = 1.0
+        for slot in range(weights.shape[1]):
+            together += weights[voxel, slot]
+        for column in range(0, table.shape[1], WIDTH):
+            start = min(column, table.shape[1] - WIDTH)  # The table is not padded, so the last lanes overlap.
+            even, odd = load(table, centres[voxel], start), zeros()
+            for slot in range(0, weights.shape[1], 2):  # An absent neighbour has no weight.
+                even += load(table, max(neighbours[voxel, slot], 0), start) * weights[voxel, slot]
+                odd += load(table, max(neighbours[voxel, slot + 1], 0), start) * weights[voxel, slot + 1]
+            store(scratch, 0, start, (even + odd) * (1 / together))
+        for column in range(len(columns)):
+            means[voxel, columns[column]] += scratch[0, column]
+
+
+@lean_kernel
+def _weigh_voxels(
+    centres: np.ndarray, neighbours: np.ndarray, likeness: _Likeness, weights: np.ndarray, counts: np.ndarray
+) -> None:
+    for voxel in range(len(centres)):
+        together, squares = 1.0, 1.0
+        for slot in range(neighbours.shape[1]):
+            row, opposite = neighbours[voxel, slot], neighbours[voxel, -1 - slot]
             if row >= 0:
-                weight = likeness.closeness[slot] * _weight(centre, row, neighbours[voxel, -1 - slot], likeness)
-                weights, squares = weights + weight, squares + weight**2
-                for volume in range(len(mean)):
-                    mean[volume] += np.float32(weight) * signal[row, volume]
-        for volume in range(len(mean)):
-            mean[volume] = (mean[volume] + signal[centre, volume]) / weights
-        counts[voxel] = weights**2 / squares
+                weight = likeness.closeness[slot] * _weight(centres[voxel], row, opposite, likeness)
+                weights[voxel, slot], together, squares = weight, together + weight, squares + weight * weight
+        counts[voxel] = together * together / squares
 
 
 @lean_kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.spikes import fibre_weight, total_weight
-from bids_sparsefod.solvers.kernels.compiled import kernel
+from bids_sparsefod.solvers.kernels.compiled import kernel, lean_kernel
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 MAX_PEAKS = 5
@@ -92,14 +92,14 @@ def _cluster_voxels(offsets: np.ndarray, axes: np.ndarray, weights: np.ndarray, 
     for voxel in range(len(found)):
         spikes = slice(offsets[voxel], offsets[voxel + 1])
         for peak in range(found.shape[1]):
-            seed = _heaviest_cone(axes[spikes], weights[spikes], cone)
+            seed = heaviest_cone(axes[spikes], weights[spikes], cone)
             if seed < 0:
                 break
-            _claim_cluster(axes[spikes], weights[spikes], seed, cone, found[voxel, peak])
+            claim_cluster(axes[spikes], weights[spikes], seed, cone, found[voxel, peak])
 
 
-@kernel
-def _heaviest_cone(axes: np.ndarray, weights: np.ndarray, cone: float) -> int:
+@lean_kernel
+def heaviest_cone(axes: np.ndarray, weights: np.ndarray, cone: float) -> int:
     """Return the spike with the most weight around it, nearer spikes counting for more; -1 if none is left."""
     seed, heaviest = -1, 0.0
     for i in range(len(weights)):
@@ -113,8 +113,8 @@ def _heaviest_cone(axes: np.ndarray, weights: np.ndarray, cone: float) -> int:
     return seed
 
 
-@kernel
-def _claim_cluster(axes: np.ndarray, weights: np.ndarray, seed: int, cone: float, peak: np.ndarray) -> None:
+@lean_kernel
+def claim_cluster(axes: np.ndarray, weights: np.ndarray, seed: int, cone: float, peak: np.ndarray) -> None:
     """Centre a cone on the mean of the spikes in it, write that mean times their weight, and zero their weights."""
     x, y, z, mass = axes[seed, 0], axes[seed, 1], axes[seed, 2], 0.0
     for step in range(_CENTRING_STEPS):

@@ -4,6 +4,7 @@ LLVM vectorises a loop only from about 32 elements up, and a short scan has fewe
 itself and with scalars, and compiles to whatever vector instructions the processor has.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,7 @@ WIDTH = 8
 Lanes = Any  # For annotations: the type exists only inside kernels.
 intrinsic: Callable[[Any], Any] = extending.intrinsic  # Its functions are called without their first argument.
 
+_CACHE_LINE = 64  # bytes
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 _FUSED = ("contract",)
@@ -45,9 +47,17 @@ def padded(size: int) -> int:
     return -(-size // WIDTH) * WIDTH
 
 
+def new_table(*shape: int) -> np.ndarray:
+    """Return float32 zeros that start on a cache line, so that no lanes of a padded table straddle two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + _CACHE_LINE // 4, np.float32)
+    first = -memory.ctypes.data % _CACHE_LINE // 4
+    return memory[first : first + size].reshape(shape)
+
+
 def pad(values: np.ndarray) -> np.ndarray:
     """Return a float32 copy whose last axis is filled up to whole lanes with zeros."""
-    result = np.zeros((*values.shape[:-1], padded(values.shape[-1])), np.float32)
+    result = new_table(*values.shape[:-1], padded(values.shape[-1]))
     result[..., : values.shape[-1]] = values
     return result
 
@@ -133,6 +143,22 @@ def total(typing: Any, value: Any) -> Any:
         return builder.extract_element(lanes, ir.IntType(32)(0))
 
     return types.float32(value), _lowering(emit)
+
+
+@intrinsic
+def totals(typing: Any, values: Any) -> Any:
+    """Return the lanes that hold the :func:`total` of each of a tuple of WIDTH values, for a third of the work."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = cgutils.unpack_tuple(builder, arguments[0])
+        for distance in (1, 2, 4):  # Of each pair, the first's sums go to the lanes that lack this bit.
+            own = [lane + WIDTH * bool(lane & distance) for lane in range(WIDTH)]
+            orders = _INTEGERS(own), _INTEGERS([lane ^ distance for lane in own])
+            pairs = zip(sums[::2], sums[1::2], strict=True)
+            sums = [builder.fadd(*(builder.shuffle_vector(*pair, order) for order in orders)) for pair in pairs]
+        return sums[0]
+
+    return (_LANES(values), lower) if values == types.UniTuple(_LANES, WIDTH) else None
 
 
 def _choose(builder: Any, left: Any, right: Any, if_above: Any, otherwise: Any) -> Any:

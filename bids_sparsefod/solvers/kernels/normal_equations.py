@@ -1,31 +1,32 @@
 """Small dense least-squares problems in float32 lanes, to be called from other kernels.
 
-A problem of ``size`` unknowns is one table: the normal matrix, with the right-hand side in column ``size`` and the sum
-of squared residuals in row ``size`` of that column. Further rows and columns belong to nuisance terms.
+A problem is the lower triangle of one padded table of inner products. Row 0 is the residual's, so column 0 holds the
+right-hand side. The unknowns follow, and then any nuisance terms. What lies above the diagonal means nothing.
 """
 
 import numpy as np
 
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, store, total, where_above, zeros
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, store, totals, zeros
 
 _DAMPING = 2e-5  # of the diagonal; keeps float32 rounding from making a pivot negative
-_SMALLEST_PIVOT = 1e-3
-_LANE_NUMBERS = np.arange(4 * WIDTH, dtype=np.float32)[None]
+_SMALLEST_PIVOT = np.float32(1e-3)
+_ONE = np.float32(1)
 
 
 @lean_kernel
 def fill_products(rows: np.ndarray, count: int, table: np.ndarray) -> None:
-    """Write the inner products of the first ``count`` rows into ``table``."""
-    for i in range(count):
-        for j in range(0, i + 1, 2):
-            k, first, second = min(j + 1, i), zeros(), zeros()
+    """Write the inner products of the first ``count`` rows into ``table``. There must be ``padded(count)`` rows."""
+    for j in range(0, count, WIDTH):
+        for i in range(j, count):
+            a = b = c = d = e = f = g = h = zeros()
             for start in range(0, rows.shape[1], WIDTH):
                 row = load(rows, i, start)
-                first += row * load(rows, j, start)
-                second += row * load(rows, k, start)
-            table[i, j] = table[j, i] = total(first)
-            table[i, k] = table[k, i] = total(second)
+                a, b = a + row * load(rows, j, start), b + row * load(rows, j + 1, start)
+                c, d = c + row * load(rows, j + 2, start), d + row * load(rows, j + 3, start)
+                e, f = e + row * load(rows, j + 4, start), f + row * load(rows, j + 5, start)
+                g, h = g + row * load(rows, j + 6, start), h + row * load(rows, j + 7, start)
+            store(table, i, j, totals((a, b, c, d, e, f, g, h)))
 
 
 @lean_kernel
@@ -33,59 +34,69 @@ def integrate_out(table: np.ndarray, first: int, stop: int) -> float:
     """Remove nuisance terms ``first:stop``, each with a standard normal prior. Return their pivots' product."""
     determinant = 1.0
     for term in range(stop - 1, first - 1, -1):
-        pivot = table[term, term] + 1
+        pivot = table[term, term] + _ONE
         determinant *= pivot
-        for i in range(term):
-            factor = table[i, term] / pivot
-            for start in range(0, term, WIDTH):
-                store(table, i, start, load(table, i, start) - load(table, term, start) * factor)
+        _eliminate(table, term, pivot)
     return determinant
 
 
 @lean_kernel
-def invert(table: np.ndarray, size: int) -> float:
-    """Turn the normal matrix into its inverse and the right-hand side into the solution. Return the determinant.
-
-    Gauss-Jordan elimination does more arithmetic than a Cholesky factor, but all of it on whole rows.
-    """
+def factorise(table: np.ndarray, stop: int) -> float:
+    """Turn the equations of unknowns ``1:stop`` into a triangular system, in place. Return their determinant."""
     determinant = 1.0
-    for i in range(size):
+    for i in range(1, stop):
         table[i, i] *= 1 + _DAMPING
-    for p in range(size):
-        pivot = max(table[p, p], _SMALLEST_PIVOT)
+    for unknown in range(stop - 1, 0, -1):
+        pivot = table[unknown, unknown] if table[unknown, unknown] > _SMALLEST_PIVOT else _SMALLEST_PIVOT
         determinant *= pivot
-        table[p, p] = 1
-        for start in range(0, size + 1, WIDTH):
-            store(table, p, start, load(table, p, start) * (1 / pivot))
-        for i in range(size):
-            if i != p:
-                factor = table[i, p]
-                for start in range(0, size + 1, WIDTH):
-                    distance = load(_LANE_NUMBERS, 0, start) - p
-                    kept = where_above(distance * distance, 0, load(table, i, start), 0)
-                    store(table, i, start, kept - load(table, p, start) * factor)
+        _eliminate(table, unknown, pivot)
+        table[unknown, unknown] = pivot
     return determinant
 
 
 @lean_kernel
-def bounded_step(table: np.ndarray, size: int, first_bound: float, second_bound: float, step: np.ndarray) -> float:
-    """Write the best step whose first two entries are at least their bounds, given an inverted table.
+def _eliminate(table: np.ndarray, row: int, pivot: float) -> None:
+    for start in range((row - 1) & -WIDTH, -1, -WIDTH):  # From the next pivot, which all else will wait for.
+        scaled = load(table, row, start) * (_ONE / pivot)
+        for i in range(row - 1, start - 1, -1):
+            store(table, i, start, load(table, i, start) - scaled * table[row, i])
 
-    ``step`` arrives as the right-hand side. Returns by how much the step lowers half the sum of squares.
+
+@lean_kernel
+def bounded_step(factor: np.ndarray, stop: int, first_bound: float, second_bound: float, step: np.ndarray) -> float:
+    """Write the best ``step[1:stop]`` whose first two entries are at least their bounds, given a factorised table.
+
+    Returns by how much the step lowers half the sum of squares.
     """
-    first_gap, second_gap = first_bound - table[0, size], second_bound - table[1, size]
-    first = second = 0.0  # the Lagrange multipliers
-    if first_gap > 0 and second_gap <= table[1, 0] * first_gap / table[0, 0]:
-        first = first_gap / table[0, 0]
-    elif second_gap > 0 and first_gap <= table[0, 1] * second_gap / table[1, 1]:
-        second = second_gap / table[1, 1]
-    elif first_gap > 0 or second_gap > 0:
-        diagonal = np.float64(table[0, 0]) * table[1, 1]
-        determinant = max(diagonal - table[0, 1] * table[1, 0], 1e-6 * diagonal)
-        first = (first_gap * table[1, 1] - second_gap * table[0, 1]) / determinant
-        second = (second_gap * table[0, 0] - first_gap * table[1, 0]) / determinant
-    gain = 0.0
-    for i in range(size):
-        gradient, step[i] = step[i], table[i, size] + table[i, 0] * first + table[i, 1] * second
-        gain += gradient * step[i]
-    return 0.5 * (gain - first * step[0] - second * step[1])
+    # With the other unknowns at their best, twice the loss is pivot (x - best)^2 + other (y - level + slope x)^2.
+    pivot, other = factor[1, 1], factor[2, 2]
+    best, level, slope = factor[1, 0] / pivot, factor[2, 0] / other, factor[2, 1] / other
+    x = max(best, first_bound)
+    y = level - slope * x
+    if y < second_bound:
+        y = second_bound
+        x = max((pivot * best + other * slope * (level - y)) / (pivot + other * slope * slope), first_bound)
+    gain = pivot * x * (2 * best - x) + other * (level * level - (y - level + slope * x) ** 2)
+    step[1], step[2] = x, y
+    for i in range(3, stop):
+        rest, scale = factor[i, 0], _ONE / factor[i, i]
+        gain += rest * rest * scale
+        for j in range(1, i):
+            rest -= factor[i, j] * step[j]
+        step[i] = rest * scale
+    return 0.5 * gain
+
+
+@lean_kernel
+def variance(factor: np.ndarray, unknown: int, scratch: np.ndarray) -> float:
+    """Return one diagonal entry of the inverse of a factorised table. ``scratch`` is a padded table as wide."""
+    for start in range(0, unknown, WIDTH):
+        store(scratch, 0, start, 0)
+    result, entry = 0.0, _ONE
+    for i in range(unknown, 0, -1):
+        share = entry / factor[i, i]
+        result += entry * share
+        for start in range(0, i, WIDTH):
+            store(scratch, 0, start, load(scratch, 0, start) - load(factor, i, start) * share)
+        entry = scratch[0, i - 1]
+    return result

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_sparsefod.solvers.kernels.compiled import kernel
+from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 
 NOT_CONVERGED = -1
 
@@ -32,7 +32,7 @@ def new_workspace(size: int) -> Workspace:
     return Workspace(np.empty(size, np.uint32), np.empty((size, size)), np.empty(size), np.empty(size))
 
 
-@kernel
+@lean_kernel
 def minimise(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, work: Workspace) -> int:
     """Move ``x`` from any non-negative start to the optimum. Return the size of its support, or NOT_CONVERGED."""
     support, descent = work.support, work.descent
@@ -50,13 +50,13 @@ def minimise(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, work: Workspac
         if x[entering] > 0:  # Rounding has moved the support off its own optimum.
             count = minimise_on_support(gram, linear, x, work)
         else:
-            count = _enter(gram, x, entering, count, work)
+            count = raise_variable(gram, x, entering, count, work)
         if count == NOT_CONVERGED:
             break
     return NOT_CONVERGED
 
 
-@kernel
+@lean_kernel
 def minimise_on_support(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, work: Workspace) -> int:
     """Minimise over the positive entries of ``x`` alone, dropping those that reach zero. Return how many remain."""
     support, factor, direction = work.support, work.factor, work.direction
@@ -82,7 +82,7 @@ def minimise_on_support(gram: np.ndarray, linear: np.ndarray, x: np.ndarray, wor
         count = _leave(blocking, count, support, factor)
 
 
-@kernel
+@lean_kernel
 def find_descent(
     gram: np.ndarray, linear: np.ndarray, x: np.ndarray, support: np.ndarray, count: int, descent: np.ndarray
 ) -> None:
@@ -100,8 +100,8 @@ def find_descent(
             descent[j] -= x_p * gram[p, j]
 
 
-@kernel
-def _enter(gram: np.ndarray, x: np.ndarray, entering: int, count: int, work: Workspace) -> int:
+@lean_kernel
+def raise_variable(gram: np.ndarray, x: np.ndarray, entering: int, count: int, work: Workspace) -> int:
     """Raise one variable until its gradient vanishes, dropping whichever others reach zero on the way."""
     support, factor, direction = work.support, work.factor, work.direction
     descent = work.descent[entering]
@@ -122,7 +122,7 @@ def _enter(gram: np.ndarray, x: np.ndarray, entering: int, count: int, work: Wor
         count = _leave(blocking, count, support, factor)
 
 
-@kernel
+@lean_kernel
 def _retreat(x: np.ndarray, limit: float, count: int, support: np.ndarray, direction: np.ndarray) -> tuple[float, int]:
     """Step against ``direction`` up to ``limit``. Return the step and the position that reached zero first, or -1."""
     step, blocking = limit, -1
@@ -135,7 +135,7 @@ def _retreat(x: np.ndarray, limit: float, count: int, support: np.ndarray, direc
     return step, blocking
 
 
-@kernel
+@lean_kernel
 def _extend_factor(gram: np.ndarray, variable: int, count: int, support: np.ndarray, factor: np.ndarray) -> float:
     """Write the factor's next row but for its diagonal, whose square is returned: zero for a dependent variable."""
     pivot = gram[variable, variable]
@@ -148,7 +148,7 @@ def _extend_factor(gram: np.ndarray, variable: int, count: int, support: np.ndar
     return pivot if pivot > _DEPENDENCE * gram[variable, variable] else 0.0
 
 
-@kernel
+@lean_kernel
 def _leave(position: int, count: int, support: np.ndarray, factor: np.ndarray) -> int:
     """Delete one row of the factor, and make it triangular again by Givens rotations."""
     count -= 1
@@ -165,7 +165,7 @@ def _leave(position: int, count: int, support: np.ndarray, factor: np.ndarray) -
     return count
 
 
-@kernel
+@lean_kernel
 def _largest(values: np.ndarray) -> int:
     """Return the place of the largest positive value, or any place if none is positive."""
     # Positive floats are ordered as their bits are, and only a search among integers is vectorised.
@@ -177,7 +177,7 @@ def _largest(values: np.ndarray) -> int:
     return best
 
 
-@kernel
+@lean_kernel
 def solve_lower(factor: np.ndarray, vector: np.ndarray, count: int) -> None:
     """Replace the first ``count`` entries of ``vector`` by ``L^-1 vector``, for the lower triangle L of ``factor``."""
     for i in range(count):
@@ -187,7 +187,7 @@ def solve_lower(factor: np.ndarray, vector: np.ndarray, count: int) -> None:
         vector[i] = entry / factor[i, i]
 
 
-@kernel
+@lean_kernel
 def solve_upper(factor: np.ndarray, vector: np.ndarray, count: int) -> None:
     """As :func:`solve_lower`, with the transpose of L."""
     for i in range(count - 1, -1, -1):

@@ -35,22 +35,25 @@ def test_a_table_of_another_type_is_refused_rather_than_misread():
 
 
 def table_of(seed, size, nuisance):
-    """Return rows (unknowns, residual, nuisance terms) and the table of their products."""
-    rows = lanes.pad(np.random.default_rng(seed).normal(size=(size + 1 + nuisance, 45)))
-    table = np.zeros((24, 24), np.float32)
-    normal_equations.fill_products(rows, len(rows), table)
-    return rows.astype(float), table
+    """Return rows (residual, unknowns, nuisance terms) and their products, with NaN wherever none should be read."""
+    count = 1 + size + nuisance
+    rows, table = np.full((24, 48), np.nan, np.float32), np.full((24, 24), np.nan, np.float32)
+    rows[:count] = np.random.default_rng(seed).normal(size=(count, 48))
+    normal_equations.fill_products(rows, count, table)
+    table[np.triu_indices(24, 1)] = np.nan
+    return rows[:count].astype(float), table
 
 
 @given(st.integers(0, 10**6), st.integers(2, 17), st.floats(-0.2, 0.2), st.floats(-0.2, 0.2))
 def test_bounded_step_is_scipys(seed, size, first, second):
     rows, table = table_of(seed, size, 0)
-    design, residual, step = rows[:size].T, rows[size], table[:size, size].copy()
-    determinant = normal_equations.invert(table, size)
-    gain = normal_equations.bounded_step(table, size, first, second, step)
+    design, residual, step = rows[1:].T, rows[0], np.zeros(1 + size, np.float32)
+    determinant = normal_equations.factorise(table, 1 + size)
+    gain = normal_equations.bounded_step(table, 1 + size, first, second, step)
+    variances = [normal_equations.variance(table, 1 + i, np.ones((1, 24), np.float32)) for i in range(size)]
     best = lsq_linear(design, residual, ([first, second] + [-np.inf] * (size - 2), np.inf), method="bvls")
-    np.testing.assert_allclose(step, best.x, atol=1e-4)
-    np.testing.assert_allclose(table[:size, :size], np.linalg.inv(design.T @ design), atol=1e-4)
+    np.testing.assert_allclose(step[1:], best.x, atol=1e-4)
+    np.testing.assert_allclose(variances, np.linalg.inv(design.T @ design).diagonal(), rtol=1e-3)
     assert gain == pytest.approx(0.5 * residual @ residual - best.cost, abs=1e-2)
     assert determinant == pytest.approx(np.linalg.det(design.T @ design), rel=1e-2)
 
@@ -61,5 +64,6 @@ def test_nuisance_terms_act_as_correlated_noise(seed, size):
     kept, nuisance = rows[: size + 1], rows[size + 1 :]
     covariance = np.eye(rows.shape[1]) + nuisance.T @ nuisance
     determinant = normal_equations.integrate_out(table, size + 1, size + 3)
-    np.testing.assert_allclose(table[: size + 1, : size + 1], kept @ np.linalg.solve(covariance, kept.T), atol=1e-3)
+    expected = kept @ np.linalg.solve(covariance, kept.T)
+    np.testing.assert_allclose(np.tril(table[: size + 1, : size + 1]), np.tril(expected), atol=1e-3)
     assert determinant == pytest.approx(np.linalg.det(covariance), rel=1e-4)
