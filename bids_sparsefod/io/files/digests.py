@@ -6,13 +6,26 @@ from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.errors import MissingInputError
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
+
+_BLOCK = 2**24  # bytes
 
 
-def digest_file(path: Path | str) -> str:
-    """Return the SHA-256 of a file's content. Sizes and dates would miss an edit that keeps them."""
-    try:
+def digest_file(path: Path | str, compute: Compute = SERIAL) -> str:
+    """Return a digest of a file's content. Sizes and dates would miss an edit that keeps them.
+
+    It is the SHA-256 of a small file, and of a large one that of its blocks' digests, which threads can share.
+    """
+
+    def digest_block(start: int, stop: int) -> bytes:
         with Path(path).open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+            file.seek(start)
+            return hashlib.sha256(file.read(stop - start)).digest()
+
+    try:
+        size = Path(path).stat().st_size
+        first, *others = compute.map_chunks(digest_block, max(size, 1), chunk=_BLOCK)
+        return hashlib.sha256(b"".join([first, *others])).hexdigest() if others else first.hex()
     except OSError as error:
         raise MissingInputError(f"Cannot read {path}: {error.strerror}. Check the path and its permissions.") from None
 

@@ -155,10 +155,13 @@ def load_peaks(path: Path | str, grid: Grid | None = None) -> tuple[np.ndarray, 
                 "in size or in position. Give peaks on that grid: they cannot be interpolated."
             )
         values, affine = reordered, grid.affine
-    peaks = np.ascontiguousarray(values).reshape(*values.shape[:3], -1, 3)
-    peaks[~np.isfinite(peaks).all(axis=-1)] = 0
-    order = np.argsort(-np.linalg.norm(peaks, axis=-1), axis=-1, kind="stable")
-    return np.take_along_axis(peaks, order[..., None], axis=-2), affine
+    occupied = (values != 0).any(axis=tuple(range(3, values.ndim)))  # Most of a grid is not worth sorting.
+    vectors = values[occupied].reshape(-1, math.prod(per_voxel) // 3, 3)
+    vectors[~np.isfinite(vectors).all(axis=-1)] = 0
+    order = np.argsort(-np.linalg.norm(vectors, axis=-1), axis=-1, kind="stable")
+    peaks = np.zeros(occupied.shape + vectors.shape[1:], np.float32)
+    peaks[occupied] = np.take_along_axis(vectors, order[..., None], axis=-2)
+    return peaks, affine
 
 
 @contextlib.contextmanager

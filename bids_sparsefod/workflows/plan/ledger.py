@@ -13,6 +13,7 @@ from bids_sparsefod.io.files.digests import digest_file, digest_values
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.pages.subject import refresh_subject
+from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.workflows.plan.job import ImageJob, Job
 
 
@@ -82,7 +83,8 @@ def _digest_inputs(job: Job) -> str:
         paths, facts = [str(path) for path in (job.source, *gradient_files(job.source)) if path.exists()], []
     flags = options.shaping("fibres" if isinstance(job, ImageJob) else "tensor")
     flag_files = {name: digest_file(value) for name, value in flags.items() if isinstance(value, Path)}
-    return digest_values(__version__, [digest_file(path) for path in paths], facts, flag_files)
+    contents = [digest_file(path, Compute(job.budget.threads)) for path in paths]
+    return digest_values(__version__, contents, facts, flag_files)
 
 
 def _pending_record(job: Job, method: str, input_digest: str) -> Record | None:
