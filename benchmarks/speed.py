@@ -1,6 +1,6 @@
 """Time the fibre methods and the whole command beside MRtrix3, and see how they scale. Needs an idle Linux machine.
 
-python benchmarks/speed.py DATA [command] [fine] [methods] [scaling] [large]
+python benchmarks/speed.py DATA [command] [fine] [methods] [scaling] [large] [--beside BIN]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from common import print_table, read_scan, seconds
@@ -32,7 +33,8 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 
 THREADS, REPEATS = 2, 3
 PROGRAMS = Path(sys.executable).parent
-LARGE_SCAN = "--shape 145 174 145 --voxel-size 1.25 --head 0.75 --bvals 1000 2000 3000 --directions 90 --n-b0 18"
+LARGE_GRID = "--shape 145 174 145 --voxel-size 1.25 --head 0.75"
+LARGE_SCHEME = "--bvals 1000 2000 3000 --directions 90 --n-b0 18"
 
 
 def median_seconds(task: Callable[[], object], repeats: int = REPEATS) -> float:
@@ -49,8 +51,13 @@ def fit_seconds(name: str, scan: MaskedScan, threads: int = THREADS, repeats: in
     )
 
 
-def run_command(program: str, *arguments: object, **environment: str) -> tuple[float, float]:
-    """Return a command's seconds and peak memory in GB, which GNU time reads free of this process's own."""
+def run_command(program: str | Path, *arguments: object, **environment: str) -> tuple[float, float]:
+    """Return a command's seconds and peak memory in GB, which GNU time reads free of this process's own.
+
+    A program that is given by its path is another installation's, and must not find this one's code.
+    """
+    if isinstance(program, Path):
+        environment["PYTHONPATH"] = ""
     start = time.perf_counter()
     command = ["time", "--format=%M", PROGRAMS / program, *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, text=True, check=True, env=os.environ | environment)
@@ -81,13 +88,14 @@ def methods(data: Path, folder: Path) -> None:
     print_table(f"sub-prisma, {len(scan):,} voxels, {THREADS} threads", ["Step", "Seconds", "Over `dwi2fod`"], rows)
 
 
-def beside_csd(dwi: Path, folder: Path, repeats: int) -> tuple[object, ...]:
+def beside_csd(dwi: Path, folder: Path) -> tuple[object, ...]:
     """Time the whole default command and ``dwi2fod`` in turn. Return the command."""
     scan, stem = read_scan(dwi), str(dwi).partition(".nii")[0]
     mrtrix = MRtrix(scan, folder, THREADS)
     mrtrix.give_response(calibrate(scan).response, float(statistics.median(scan.s0)))
     app = ("sparsefod", "fit", dwi, f"{stem}.bval", f"{stem}.bvec", folder / "out", "--nprocs", THREADS, "--force")
-    runs = [(seconds(mrtrix.deconvolve), *run_command(*app)) for _ in range(repeats)]
+    run_command(*app)  # Compiles the kernels, if they are not yet.
+    runs = [(seconds(mrtrix.deconvolve), *run_command(*app)) for _ in range(REPEATS)]
     csd, wall, memory = map(statistics.median, zip(*runs, strict=True))
     row = [f"{len(scan):,}", f"{csd:.1f}", f"{wall:.1f}", f"{wall / csd:.2f}", f"{memory:.2f}"]
     print_table(dwi.name, ["Voxels", "`dwi2fod`, s", "Whole command, s", "Ratio", "Peak GB"], [row])
@@ -97,7 +105,7 @@ def beside_csd(dwi: Path, folder: Path, repeats: int) -> tuple[object, ...]:
 def command(data: Path, folder: Path) -> None:
     from nipype.utils.filemanip import loadpkl
 
-    app = beside_csd(data / "brains/sub-prisma/dwi/sub-prisma_dwi.nii.gz", folder, REPEATS)
+    app = beside_csd(data / "brains/sub-prisma/dwi/sub-prisma_dwi.nii.gz", folder)
     wall = run_command(*app, "--work-dir", folder / "work")[0]
     steps = {path.parent.name: loadpkl(path).runtime.duration for path in (folder / "work").rglob("result_*.pklz")}
     steps["Imports, checks and Nipype"] = wall - sum(steps.values())
@@ -113,7 +121,7 @@ def fine(data: Path, folder: Path) -> None:
     subprocess.run(regrid, check=True)
     for extension in ("bval", "bvec"):
         shutil.copyfile(f"{stem}.{extension}", folder / f"fine.{extension}")
-    beside_csd(folder / "fine.nii.gz", folder, 1)
+    beside_csd(folder / "fine.nii.gz", folder)
 
 
 def scaling(data: Path, _: Path) -> None:
@@ -128,13 +136,25 @@ def scaling(data: Path, _: Path) -> None:
     print_table("Scaling of the default fit", ["Comparison", "Seconds", "Ratio"], rows)
 
 
-def large(_: Path, folder: Path) -> None:
-    dataset = folder / "large"
-    run_command("sparsefod", "simulate", dataset, *LARGE_SCAN.split())
-    flags = ("participant", "--nprocs", THREADS, "-d", dataset / "derivatives/truth")
-    wall, memory = run_command("bids-sparsefod", dataset, folder / "large-out", *flags)
-    print_table("HCP size, whole default command", ["Seconds", "Peak GB"], [[f"{wall:.0f}", f"{memory:.2f}"]])
-    print(*(path.read_text() for path in (folder / "large-out").rglob("*_metrics.tsv")))
+def large(_: Path, folder: Path, beside: Path | None = None) -> None:
+    """Time the default command on a simulated scan, in turn with that of the installation in the folder ``beside``."""
+    programs: list[str | Path] = ["bids-sparsefod", *([beside.absolute() / "bids-sparsefod"] if beside else [])]
+
+    def run(name: str, index: int) -> tuple[float, float]:
+        flags = ("participant", "--nprocs", THREADS, "--force", "-d", folder / name / "derivatives/truth")
+        return run_command(programs[index], folder / name, folder / f"{name}-out-{index}", *flags)
+
+    run_command("sparsefod", "simulate", folder / "small", *LARGE_SCHEME.split())
+    run_command("sparsefod", "simulate", folder / "large", *LARGE_GRID.split(), *LARGE_SCHEME.split())
+    for index in range(len(programs)):
+        run("small", index)  # Compiles the kernels, if they are not yet.
+    rounds = [[run("large", index) for index in range(len(programs))] for _ in range(REPEATS)]
+    rows = []
+    for index, runs in enumerate(zip(*rounds, strict=True)):
+        wall, memory = map(statistics.median, zip(*runs, strict=True))
+        rows.append([beside if index else "This one", f"{wall:.0f}", f"{memory:.2f}"])
+    print_table("HCP size, whole default command", ["Installation", "Seconds", "Peak GB"], rows)
+    print(*(path.read_text() for path in sorted(folder.glob("large-out-*/**/*_metrics.tsv"))), sep="\n")
 
 
 if __name__ == "__main__":
@@ -142,7 +162,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--beside", type=Path, metavar="BIN", help="another installation's commands, for `large`")
     arguments = parser.parse_args()
+    parts["large"] = partial(large, beside=arguments.beside)
     with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
         for name in arguments.parts or parts:
             parts[name](arguments.data, Path(scratch))
