@@ -45,13 +45,15 @@ def first_guess(
     def solve(last: RoughSolution | None, new: RoughSolution | None, start: int, stop: int) -> None:
         targets, counts = pooling.signal(start, stop)[:, : len(solver.atoms)], pooling.counts[start:stop]
         linear = targets @ solver.atoms
+        found = RoughSolution.zeros(stop - start)
         if last is not None:
+            found.columns[:], found.values[:] = last.columns[start:stop], last.values[start:stop]
             mean = np.zeros(linear.shape, np.float32)
             _average(last, start, pooling.neighbours[start:stop], mean)
             support = mean[:, : len(axes)] @ near
             support += _STABILISER * targets[:, :1]
             linear[:, : len(axes)] -= np.divide(0.5 * _PENALTY / counts[:, None], support, out=support)
-        found = solver.solve(linear, tolerance * contrast / np.sqrt(counts, dtype=float))
+        solver.improve(found, linear, tolerance * contrast / np.sqrt(counts, dtype=float))
         if new is None:
             _cluster(found, axes, voxels[start:stop], np.zeros((MOST_ATOMS + 1, 3)), np.zeros(MOST_ATOMS))
         else:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, larger, load, store, where_above, zeros
-from bids_sparsefod.solvers.sparse.active_set import Workspace, new_workspace, raise_variable
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, larger, load, new_table, pad, store, where_above, zeros
+from bids_sparsefod.solvers.sparse.active_set import Workspace, minimise_on_support, new_workspace, raise_variable
 
 MOST_ATOMS = 16
 
@@ -20,7 +20,7 @@ _MOST_STEPS = 4 * MOST_ATOMS
 
 
 class RoughSolution(NamedTuple):
-    """Each row's atoms and their positive coefficients, followed by zeros."""
+    """Each row's atoms and their coefficients, followed by zeros."""
 
     columns: np.ndarray  # (n_rows, MOST_ATOMS) int16
     values: np.ndarray  # (n_rows, MOST_ATOMS) float32
@@ -34,20 +34,21 @@ class RoughSolver:
     """Lowers ``0.5 |A x|^2 - c.x`` over ``x >= 0``. ``atoms`` is ``A`` in float32, with columns of zeros appended."""
 
     def __init__(self, atoms: np.ndarray) -> None:
-        padded = np.pad(atoms, ((0, 0), (0, -atoms.shape[1] % _BLOCK)))
-        self.atoms = padded.astype(np.float32)
-        self._gram = (padded.T @ padded * (1 + _RIDGE * np.eye(padded.shape[1]))).astype(np.float32)
+        atoms = np.pad(atoms, ((0, 0), (0, -atoms.shape[1] % _BLOCK)))
+        self.atoms, self._gram = pad(atoms), pad(atoms.T @ atoms * (1 + _RIDGE * np.eye(atoms.shape[1])))
 
-    def solve(self, linear: np.ndarray, tolerances: np.ndarray) -> RoughSolution:
-        """Stop each float32 row ``c`` of ``linear`` when no atom's descent exceeds its tolerance, or at MOST_ATOMS."""
-        solution, size = RoughSolution.zeros(len(linear)), len(self._gram)
-        work = new_workspace(MOST_ATOMS + 1)._replace(descent=np.empty(size))
-        _solve_rows(self._gram, linear, tolerances, solution, np.zeros(size), np.empty((2, WIDTH), np.float32), work)
-        return solution
+    def improve(self, solution: RoughSolution, linear: np.ndarray, tolerances: np.ndarray) -> None:
+        """Work on each row in place, until no atom's descent exceeds its tolerance or it holds MOST_ATOMS.
+
+        ``linear`` has a float32 row ``c`` for each, as wide as ``atoms``.
+        """
+        size = len(self._gram)
+        work = new_workspace(MOST_ATOMS)._replace(descent=np.empty(size))
+        _improve_rows(self._gram, linear, tolerances, solution, np.zeros(size), new_table(2, WIDTH), work)
 
 
 @lean_kernel
-def _solve_rows(
+def _improve_rows(
     gram: np.ndarray,
     linear: np.ndarray,
     tolerances: np.ndarray,
@@ -57,7 +58,10 @@ def _solve_rows(
     work: Workspace,
 ) -> None:
     for row in range(len(linear)):
-        count, tolerance = 0, tolerances[row]
+        columns, values, tolerance = solution.columns[row], solution.values[row], tolerances[row]
+        for i in range(MOST_ATOMS):
+            x[columns[i]] += values[i]
+        count = minimise_on_support(gram, linear[row], x, work) if values[0] > 0 else 0
         for _ in range(_MOST_STEPS):
             entering, descent = _steepest(gram, linear, row, x, work.support, count, leaders)
             tolerance = max(tolerance, _ROUNDING * descent)
@@ -65,12 +69,11 @@ def _solve_rows(
                 break
             work.descent[entering] = descent
             count = raise_variable(gram, x, entering, count, work)
-        kept = 0
+        for i in range(MOST_ATOMS):
+            columns[i] = work.support[i] if i < count else 0
+            values[i] = x[columns[i]] if i < count else 0.0
         for i in range(count):
-            column = work.support[i]
-            solution.columns[row, kept], solution.values[row, kept] = column, x[column]
-            kept += x[column] > 0
-            x[column] = 0.0
+            x[columns[i]] = 0.0
 
 
 @lean_kernel

@@ -5,12 +5,13 @@ from scipy.optimize import nnls
 
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
-from bids_sparsefod.solvers.sparse.rough import MOST_ATOMS, RoughSolver
+from bids_sparsefod.solvers.sparse.rough import MOST_ATOMS, RoughSolution, RoughSolver
 
 
-def solve(atoms, targets, tolerance):
-    solver = RoughSolver(atoms)
-    found = solver.solve(targets.astype(np.float32) @ solver.atoms, np.full(len(targets), tolerance))
+def solve(atoms, targets, tolerance, earlier=()):
+    solver, found = RoughSolver(atoms), RoughSolution.zeros(len(targets))
+    for each in (*earlier, targets):
+        solver.improve(found, each.astype(np.float32) @ solver.atoms, np.full(len(targets), tolerance))
     x = np.zeros((len(targets), atoms.shape[1]))
     np.add.at(x, (np.arange(len(x))[:, None], found.columns), found.values)
     return x
@@ -23,9 +24,10 @@ def crossings(directions, b):
 
 
 @pytest.mark.parametrize(("directions", "b"), [(6, 1000), (15, 1000), (30, 3000)])
-def test_without_a_tolerance_it_fits_as_well_as_scipy(directions, b):
+@pytest.mark.parametrize("warm", [False, True])
+def test_without_a_tolerance_it_fits_as_well_as_scipy(directions, b, warm):
     atoms, targets = crossings(directions, b)
-    x = solve(atoms, targets, 0.0)
+    x = solve(atoms, targets, 0.0, [targets[::-1]] if warm else [])
     assert x.min() >= 0
     misfits = np.square(x @ atoms.T - targets).sum(axis=1)
     np.testing.assert_allclose(misfits, [nnls(atoms, target)[1] ** 2 for target in targets], atol=0.01)
