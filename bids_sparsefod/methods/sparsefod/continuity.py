@@ -68,9 +68,10 @@ def _match(axis: np.ndarray, stencil: np.ndarray, priors: Priors, work: Workspac
         )
         along = along * along * near
         weight = length * near * (1 + priors.along_fibre * along * along)
-        store(work.matches, 0, start, x / length)
-        store(work.matches, 1, start, y / length)
-        store(work.matches, 2, start, z / length)
+        scale = 1 / length
+        store(work.matches, 0, start, x * scale)
+        store(work.matches, 1, start, y * scale)
+        store(work.matches, 2, start, z * scale)
         store(work.matches, _WEIGHT, start, weight)
         support += weight
     return total(support)

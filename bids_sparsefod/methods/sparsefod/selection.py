@@ -27,10 +27,11 @@ from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, pad, store, total, where_above, zeros
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, larger, largest, load, pad, store, total, where_above, zeros
+from bids_sparsefod.solvers.kernels.normal_equations import products
 from bids_sparsefod.solvers.kernels.vectors import dot, normalise
 
-_SEARCH_AXES = 64
+_SEARCH_AXES = 8 * WIDTH
 _SAME_COSINE = 0.94  # Sets whose fibres all lie within 20 degrees of each other's are not rivals.
 _MERGE_COSINE = 0.55  # A dropped fibre's weight goes to another within 57 degrees, or else to grey matter.
 _MOST_FOUND = 3  # A further fibre has to come from a neighbour: the residual cannot tell where it points.
@@ -94,9 +95,10 @@ def sweep(
         gather_neighbours(voxels, data.neighbours[row], tissue, work.nearby)
         work.models[BEST] = voxels[row]
         refine(BEST, np.inf, tissue, problem, work)
-        if _propose_neighbour(row, voxels, data, problem, work):
-            _compete(tissue, problem, work)
-        if _propose_addition(tissue, problem, search, work):
+        norm = write_shape(work.models[BEST], problem.kernel, work.data, OWN_SHAPE)
+        if _propose_neighbour(row, voxels, data, problem, work) and _compete(tissue, problem, work):
+            norm = write_shape(work.models[BEST], problem.kernel, work.data, OWN_SHAPE)
+        if _propose_addition(tissue, norm, search, work):
             _compete(tissue, problem, work)
         while _propose_removal(work) and _compete(tissue, problem, work):
             pass
@@ -115,15 +117,15 @@ def _compete(tissue: float, problem: Problem, work: Workspace) -> bool:
 @lean_kernel
 def _propose_neighbour(row: int, voxels: np.ndarray, data: Data, problem: Problem, work: Workspace) -> bool:
     best, chosen = work.models[BEST], -1
-    write_shape(best, problem.kernel, work.data, OWN_SHAPE)
-    lowest = _HOPELESS_MISFIT[0] * _misfit(work.data, OWN_SHAPE, work.data) + _HOPELESS_MISFIT[1]
+    power = _overlap(work.data, WEIGHTED, work.data)  # Less a unit shape's squared overlap, it is that one's misfit.
+    lowest = _HOPELESS_MISFIT[0] * (power - _overlap(work.data, OWN_SHAPE, work.data) ** 2) + _HOPELESS_MISFIT[1]
     for neighbour in data.neighbours[row]:
         if neighbour >= 0:
             slot = neighbour % KEPT_SHAPES
             if work.shape_owners[slot] != neighbour:
                 work.shape_owners[slot] = neighbour
                 write_shape(voxels[neighbour], problem.kernel, work.shapes, slot)
-            misfit = _misfit(work.shapes, slot, work.data)
+            misfit = power - _overlap(work.shapes, slot, work.data) ** 2
             if misfit < lowest and _differ(best, voxels[neighbour]):
                 chosen, lowest = neighbour, misfit
     if chosen < 0:
@@ -134,31 +136,26 @@ def _propose_neighbour(row: int, voxels: np.ndarray, data: Data, problem: Proble
 
 
 @lean_kernel
-def _misfit(shapes: np.ndarray, row: int, data: np.ndarray) -> float:
-    """Return the chi-squared of the weighted volumes against the best multiple of a unit shape."""
-    power, overlap = zeros(), zeros()
+def _overlap(shapes: np.ndarray, row: int, data: np.ndarray) -> float:
+    overlap = zeros()
     for column in range(0, data.shape[1], WIDTH):
-        weighted = load(data, WEIGHTED, column)
-        power += weighted * weighted
-        overlap += weighted * load(shapes, row, column)
-    return total(power) - total(overlap) ** 2
+        overlap += load(data, WEIGHTED, column) * load(shapes, row, column)
+    return total(overlap)
 
 
 @lean_kernel
-def _propose_addition(tissue: float, problem: Problem, search: Search, work: Workspace) -> bool:
+def _propose_addition(tissue: float, norm: float, search: Search, work: Workspace) -> bool:
+    """Add the fibre that best matches the residual. The best model's signal is ``norm`` times OWN_SHAPE."""
     if work.models[BEST].count >= _MOST_FOUND:
         return False
-    norm = write_shape(work.models[BEST], problem.kernel, work.data, OWN_SHAPE)
     for column in range(0, work.data.shape[1], WIDTH):
         model = load(work.data, OWN_SHAPE, column) * load(work.data, PRECISION, column) * norm
         store(work.data, RESIDUAL, column, load(work.data, WEIGHTED, column) - model)
-    chosen, strongest = 0, 0.0
-    for candidate in range(len(search.axes)):
-        products = zeros()
-        for column in range(0, work.data.shape[1], WIDTH):
-            products += load(search.patterns, candidate, column) * load(work.data, RESIDUAL, column)
-        if total(products) > strongest:
-            chosen, strongest = candidate, total(products)
+    matches, places = zeros(), zeros()
+    for first in range(0, _SEARCH_AXES, WIDTH):
+        match = products(work.data, RESIDUAL, search.patterns, first)
+        matches, places = larger(match, matches), where_above(match, matches, first, places)
+    strongest, chosen = largest(matches, places)
     work.models[TRIAL] = work.models[BEST]
     trial = work.models[TRIAL]
     _rescale(trial, 1 - _NEW_SHARE)
@@ -166,7 +163,7 @@ def _propose_addition(tissue: float, problem: Problem, search: Search, work: Wor
         trial.axes[trial.count, column] = search.axes[chosen, column]
     trial.weights[trial.count] = _NEW_SHARE * tissue
     trial.count += 1
-    return strongest**2 > _FAINT_RESIDUAL
+    return strongest * strongest > _FAINT_RESIDUAL
 
 
 @lean_kernel

@@ -142,6 +142,7 @@ class _Turn(threading.local):
 
 
 _turn = _Turn()
+_one_thread = threading.Lock()
 
 
 def _load_or_compile(dispatcher: Any, compile_signature: Callable[[Any], Any], signature: Any) -> Any:
@@ -170,6 +171,7 @@ def _load_or_compile(dispatcher: Any, compile_signature: Callable[[Any], Any], s
 def _holding_the_cache() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if not _turn.holding:
+            stack.enter_context(_one_thread)  # Or another of ours would say that it waits for another job.
             # One lock for all kernels, in the folder where numba would keep those of this module.
             folder = Path(_cached(kernel).stats.cache_path)
             with contextlib.suppress(CannotWriteError):  # Nobody can write to the cache of a read-only image.

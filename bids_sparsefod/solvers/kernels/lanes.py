@@ -177,6 +177,21 @@ def larger(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
+def largest(typing: Any, values: Any, places: Any) -> Any:
+    """Return the largest of the values, and its lane's number plus that lane of ``places``, as an integer."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        top, place = arguments[0], builder.fadd(arguments[1], _FLOATS([float(lane) for lane in range(WIDTH)]))
+        for distance in (4, 2, 1):
+            rival, its_place = (_shuffle(builder, each, [n ^ distance for n in range(WIDTH)]) for each in (top, place))
+            top, place = _choose(builder, rival, top, rival, top), _choose(builder, rival, top, its_place, place)
+        top, place = (builder.extract_element(each, ir.IntType(32)(0)) for each in (top, place))
+        return context.make_tuple(builder, signature.return_type, [top, builder.fptosi(place, ir.IntType(64))])
+
+    return types.Tuple((types.float32, types.int64))(_LANES, _LANES), lower
+
+
+@intrinsic
 def sqrt(typing: Any, value: Any) -> Any:
     def emit(builder: Any, lanes: Any) -> Any:
         name, kind = f"llvm.sqrt.v{WIDTH}f32", ir.FunctionType(_FLOATS, [_FLOATS])

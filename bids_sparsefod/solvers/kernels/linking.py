@@ -22,6 +22,13 @@ class _Program(JITCodeLibrary):
 
     vectorises = True
 
+    def add_linking_library(self, library: Any) -> None:
+        super().add_linking_library(library)
+        if isinstance(library, _Part):
+            self._linking_libraries += [
+                each for each in library._linking_libraries if each not in self._linking_libraries
+            ]
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout  # The passes over the whole module include these.
 
@@ -42,10 +49,7 @@ class _Program(JITCodeLibrary):
 class _Part(_Program):
     """Code that runs only as part of its callers."""
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
+    def finalize(self) -> None:
         self._finalized = True
 
 

@@ -7,7 +7,7 @@ right-hand side. The unknowns follow, and then any nuisance terms. What lies abo
 import numpy as np
 
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, store, totals, zeros
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, Lanes, load, store, totals, zeros
 
 _DAMPING = 2e-5  # of the diagonal; keeps float32 rounding from making a pivot negative
 _SMALLEST_PIVOT = np.float32(1e-3)
@@ -19,14 +19,20 @@ def fill_products(rows: np.ndarray, count: int, table: np.ndarray) -> None:
     """Write the inner products of the first ``count`` rows into ``table``. There must be ``padded(count)`` rows."""
     for j in range(0, count, WIDTH):
         for i in range(j, count):
-            a = b = c = d = e = f = g = h = zeros()
-            for start in range(0, rows.shape[1], WIDTH):
-                row = load(rows, i, start)
-                a, b = a + row * load(rows, j, start), b + row * load(rows, j + 1, start)
-                c, d = c + row * load(rows, j + 2, start), d + row * load(rows, j + 3, start)
-                e, f = e + row * load(rows, j + 4, start), f + row * load(rows, j + 5, start)
-                g, h = g + row * load(rows, j + 6, start), h + row * load(rows, j + 7, start)
-            store(table, i, j, totals((a, b, c, d, e, f, g, h)))
+            store(table, i, j, products(rows, i, rows, j))
+
+
+@lean_kernel
+def products(table: np.ndarray, i: int, rows: np.ndarray, j: int) -> Lanes:
+    """Return the inner products of ``table[i]`` with ``rows[j : j + WIDTH]``."""
+    a = b = c = d = e = f = g = h = zeros()
+    for start in range(0, rows.shape[1], WIDTH):
+        row = load(table, i, start)
+        a, b = a + row * load(rows, j, start), b + row * load(rows, j + 1, start)
+        c, d = c + row * load(rows, j + 2, start), d + row * load(rows, j + 3, start)
+        e, f = e + row * load(rows, j + 4, start), f + row * load(rows, j + 5, start)
+        g, h = g + row * load(rows, j + 6, start), h + row * load(rows, j + 7, start)
+    return totals((a, b, c, d, e, f, g, h))
 
 
 @lean_kernel

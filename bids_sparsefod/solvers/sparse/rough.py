@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, larger, load, new_table, pad, store, where_above, zeros
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, larger, largest, load, pad, where_above, zeros
 from bids_sparsefod.solvers.sparse.active_set import Workspace, minimise_on_support, new_workspace, raise_variable
 
 MOST_ATOMS = 16
 
-_BLOCK = 2 * WIDTH
+_BLOCK = 4 * WIDTH  # Four sums at once keep the processor busy.
 _RIDGE = 4e-6  # of the diagonal; keeps the rounded matrix positive definite
 _ROUNDING = 2e-6  # of the largest entry of c
 _MOST_STEPS = 4 * MOST_ATOMS
@@ -44,7 +44,7 @@ class RoughSolver:
         """
         size = len(self._gram)
         work = new_workspace(MOST_ATOMS)._replace(descent=np.empty(size))
-        _improve_rows(self._gram, linear, tolerances, solution, np.zeros(size), new_table(2, WIDTH), work)
+        _improve_rows(self._gram, linear, tolerances, solution, np.zeros(size), work)
 
 
 @lean_kernel
@@ -54,7 +54,6 @@ def _improve_rows(
     tolerances: np.ndarray,
     solution: RoughSolution,
     x: np.ndarray,
-    leaders: np.ndarray,
     work: Workspace,
 ) -> None:
     for row in range(len(linear)):
@@ -63,7 +62,7 @@ def _improve_rows(
             x[columns[i]] += values[i]
         count = minimise_on_support(gram, linear[row], x, work) if values[0] > 0 else 0
         for _ in range(_MOST_STEPS):
-            entering, descent = _steepest(gram, linear, row, x, work.support, count, leaders)
+            descent, entering = _steepest(gram, linear, row, x, work.support, count)
             tolerance = max(tolerance, _ROUNDING * descent)
             if descent <= tolerance or count == MOST_ATOMS or x[entering] > 0:
                 break
@@ -78,22 +77,19 @@ def _improve_rows(
 
 @lean_kernel
 def _steepest(
-    gram: np.ndarray, linear: np.ndarray, row: int, x: np.ndarray, support: np.ndarray, count: int, leaders: np.ndarray
-) -> tuple[int, float]:
-    """Return the place and the value of the largest entry of ``c - G x``, if that is positive."""
+    gram: np.ndarray, linear: np.ndarray, row: int, x: np.ndarray, support: np.ndarray, count: int
+) -> tuple[float, int]:
+    """Return the largest entry of ``c - G x`` and its place, if that is positive."""
     best, place = zeros(), zeros()
     for start in range(0, gram.shape[1], _BLOCK):
-        first, second = load(linear, row, start), load(linear, row, start + WIDTH)
+        a, b = load(linear, row, start), load(linear, row, start + WIDTH)
+        c, d = load(linear, row, start + 2 * WIDTH), load(linear, row, start + 3 * WIDTH)
         for i in range(count):
-            first -= load(gram, support[i], start) * x[support[i]]
-            second -= load(gram, support[i], start + WIDTH) * x[support[i]]
-        higher = larger(first, second)
-        place = where_above(higher, best, where_above(first, second, start, start + WIDTH), place)
-        best = larger(higher, best)
-    store(leaders, 0, 0, best)
-    store(leaders, 1, 0, place)
-    lane, top = 0, leaders[0, 0]
-    for other in range(1, WIDTH):
-        lane = other if leaders[0, other] > top else lane
-        top = max(top, leaders[0, other])
-    return int(leaders[1, lane]) + lane, top
+            j, value = support[i], x[support[i]]
+            a, b = a - load(gram, j, start) * value, b - load(gram, j, start + WIDTH) * value
+            c, d = c - load(gram, j, start + 2 * WIDTH) * value, d - load(gram, j, start + 3 * WIDTH) * value
+        left, right = larger(a, b), larger(c, d)
+        offset = where_above(left, right, where_above(a, b, 0, WIDTH), where_above(c, d, 2 * WIDTH, 3 * WIDTH))
+        higher = larger(left, right)
+        best, place = larger(higher, best), where_above(higher, best, offset + start, place)
+    return largest(best, place)

@@ -33,6 +33,15 @@ print("ready", flush=True)
 sys.stdin.read()
 print(ask())
 """
+IN_THREADS = """
+import threading
+from bids_sparsefod import _locking
+from bids_sparsefod.solvers.kernels import compiled
+_locking._SECONDS_BEFORE_NOTICE, both, hold = 0, threading.Barrier(2), compiled._holding_the_cache
+compiled._holding_the_cache = lambda: hold() if compiled._turn.holding else (both.wait(), hold())[1]
+threading.Thread(target=ask).start()
+print(ask())
+"""
 
 
 @pytest.fixture
@@ -48,12 +57,12 @@ def solvers(tmp_path):
     return folder
 
 
-def ask_at_once(solvers, count=1):
-    """Return the answers of some processes that call the kernel at the same moment, and how many of them compiled."""
+def logs_of(solvers, count=1, script=SCRIPT):
+    """Return the output of some processes that call the kernel at the same moment."""
     root = solvers.parents[1]
     environment = os.environ | {"NUMBA_CACHE_DIR": str(root / "cache")}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    command = [sys.executable, "-Bc", SCRIPT]
+    command = [sys.executable, "-Bc", script]
     processes = [subprocess.Popen(command, cwd=root, env=environment, **pipes) for _ in range(count)]
     assert [process.stdout.readline() for process in processes] == ["ready\n"] * count
     for process in processes:
@@ -62,6 +71,12 @@ def ask_at_once(solvers, count=1):
     for process in processes:
         with process:
             logs.append(process.stdout.read())
+    return logs
+
+
+def ask_at_once(solvers, count=1):
+    """Return the processes' answers, and how many of them compiled."""
+    logs = logs_of(solvers, count)
     return [log.splitlines()[-1] for log in logs], sum("Compiling kernels" in log for log in logs)
 
 
@@ -79,3 +94,9 @@ def test_first_runs_at_once_compile_once_and_emptied_files_are_replaced(solvers)
         path.write_bytes(b"")
     assert ask_at_once(solvers) == (["1"], 1)
     assert ask_at_once(solvers) == (["1"], 0)
+
+
+def test_a_thread_does_not_take_another_for_another_job(solvers):
+    (log,) = logs_of(solvers, script=SCRIPT.replace("print(ask())", IN_THREADS))
+    assert log.endswith("1\n")
+    assert "Waiting" not in log

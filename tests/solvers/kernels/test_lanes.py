@@ -29,6 +29,17 @@ def test_lanes_agree_with_numpy_under_the_kernels_own_compiler_flags():
     np.testing.assert_allclose(results, expected, rtol=5e-6)
 
 
+@lean_kernel
+def find_largest(table):
+    return lanes.largest(lanes.load(table, 0, 0), lanes.load(table, 1, 0))
+
+
+@pytest.mark.parametrize("lane", range(lanes.WIDTH))
+def test_the_largest_value_is_found_in_any_lane(lane):
+    table = np.array([np.roll([9, -1, 3, 8, 2, -7, 5, 0], lane), 100 * np.arange(8)], np.float32)
+    assert find_largest(table) == (9, 101 * lane)
+
+
 def test_a_table_of_another_type_is_refused_rather_than_misread():
     with pytest.raises(numba.TypingError):
         apply_each(np.zeros((1, 8)), np.zeros((3, 8), np.float32))
