@@ -8,7 +8,7 @@ from typing import Any
 from bids_sparsefod.errors import MissingInputError
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
-_BLOCK = 2**24  # bytes
+_BLOCK = 2**22  # bytes
 
 
 def digest_file(path: Path | str, compute: Compute = SERIAL) -> str:

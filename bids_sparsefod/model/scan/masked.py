@@ -49,7 +49,7 @@ class MaskedScan:
     def rows_beside(self, rows: np.ndarray | slice, offsets: np.ndarray) -> np.ndarray:
         """Return the (n_rows, n_offsets) int32 rows at some of ``NEIGHBOUR_OFFSETS``; -1 outside the mask."""
         numbers, places = self._numbering
-        places, steps = places[rows], offsets @ numbers.strides // numbers.itemsize
+        places, steps = places[rows], (offsets @ numbers.strides // numbers.itemsize).astype(np.intp)
         beside = np.empty((len(places), len(steps)), np.int32)
         for start in range(0, len(places), _CHUNK):
             beside[start : start + _CHUNK] = numbers.take(places[start : start + _CHUNK, None] + steps)

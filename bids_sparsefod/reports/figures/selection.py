@@ -73,8 +73,9 @@ def draw_piece(evidence: Evidence, compute: Compute = SERIAL) -> Piece:
             inputs.append(input_figures.response_figure(scan, evidence.calibration, rows, axes))
     if evidence.outliers is not None:
         inputs.append(outlier_figure(evidence.outliers))
-    outline = partial(input_figures.mask_figure, anatomy, maps.mask, maps.affine)
-    *results, mask = compute.run_all([*large, *painter.map_drawings(), outline])
+    drawings = large + painter.map_drawings()
+    drawings.append(partial(input_figures.mask_figure, anatomy, maps.mask, maps.affine))
+    *results, mask = compute.run_all(drawings)
     if scan is not None and evidence.recovered is not None:
         voxels = {"one fibre": int(rows[0]), "crossing": crossing_row}
         results += recovered_figures(scan, evidence.recovered, view, voxels)
