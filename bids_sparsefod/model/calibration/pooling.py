@@ -145,7 +145,8 @@ def _telling_components(scan: MaskedScan, noise: np.ndarray) -> tuple[np.ndarray
     nearest = neighbours[:, np.argsort(-closeness(steps).round(3), kind="stable")[:6]]
     sample, column = np.nonzero(nearest >= 0)
     differences = (scan.signal[nearest[sample, column]] - scan.signal[rows[sample]]) / noise[rows[sample], None]
-    variances, components = np.linalg.eigh(differences.T.astype(float) @ differences / max(2 * len(sample), 1))
+    differences = differences.astype(float)
+    variances, components = np.linalg.eigh(differences.T @ differences / max(2 * len(sample), 1))
     importance = np.maximum(1 - _NOISE_SHARE / np.maximum(variances[-WIDTH:], _NOISE_SHARE), _LEAST_IMPORTANCE)
     return pad(components[:, -WIDTH:] * np.sqrt(importance)), importance
 

@@ -30,13 +30,14 @@ class _Program(JITCodeLibrary):
             ]
 
     def _optimize_functions(self, module: Any) -> None:
-        module.data_layout = self._codegen._data_layout  # The passes over the whole module include these.
+        module.data_layout = self._codegen._data_layout  # Its passes wait until all is linked.
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr and function.name.startswith(_MANGLED):
                 function.linkage = binding.Linkage.internal  # Lets LLVM drop the arguments that it does not use.
         if self.vectorises:
+            super()._optimize_functions(self._final_module)
             super()._optimize_final_module()
             return
         # Lean kernels have lanes. Their other loops are so short that vectorising or unrolling them only adds code.
