@@ -1,7 +1,7 @@
 """Compiling a kernel and all that it calls as one program. This uses numba's internals.
 
 Left alone, numba wraps, optimises and assembles every callee by itself, and then again inside each of its callers.
-That doubles the time of a first run, and each call has to pass every array of a workspace, needed or not.
+That nearly doubles the time of a first run, and each call has to pass every array of a workspace, needed or not.
 """
 
 import functools
@@ -25,9 +25,8 @@ class _Program(JITCodeLibrary):
     def add_linking_library(self, library: Any) -> None:
         super().add_linking_library(library)
         if isinstance(library, _Part):
-            self._linking_libraries += [
-                each for each in library._linking_libraries if each not in self._linking_libraries
-            ]
+            known = set(self._linking_libraries)
+            self._linking_libraries += [each for each in library._linking_libraries if each not in known]
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout  # Its passes wait until all is linked.

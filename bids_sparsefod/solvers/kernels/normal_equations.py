@@ -4,14 +4,16 @@ A problem is the lower triangle of one padded table of inner products. Row 0 is 
 right-hand side. The unknowns follow, and then any nuisance terms. What lies above the diagonal means nothing.
 """
 
+from typing import Any
+
 import numpy as np
 
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.lanes import WIDTH, Lanes, load, store, totals, zeros
 
 _DAMPING = 2e-5  # of the diagonal; keeps float32 rounding from making a pivot negative
-_SMALLEST_PIVOT = np.float32(1e-3)
-_ONE = np.float32(1)
+_SMALLEST_PIVOT: Any = np.float32(1e-3)
+_ONE: Any = np.float32(1)  # A plain number would make the arithmetic double, and slower.
 
 
 @lean_kernel

@@ -58,9 +58,11 @@ def _improve_rows(
 ) -> None:
     for row in range(len(linear)):
         columns, values, tolerance = solution.columns[row], solution.values[row], tolerances[row]
+        started = False
         for i in range(MOST_ATOMS):
             x[columns[i]] += values[i]
-        count = minimise_on_support(gram, linear[row], x, work) if values[0] > 0 else 0
+            started |= values[i] > 0
+        count = minimise_on_support(gram, linear[row], x, work) if started else 0
         for _ in range(_MOST_STEPS):
             descent, entering = _steepest(gram, linear, row, x, work.support, count)
             tolerance = max(tolerance, _ROUNDING * descent)

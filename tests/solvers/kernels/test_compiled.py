@@ -96,6 +96,14 @@ def test_first_runs_at_once_compile_once_and_emptied_files_are_replaced(solvers)
     assert ask_at_once(solvers) == (["1"], 0)
 
 
+def test_kernels_also_compile_without_numbas_internals(solvers):
+    source = solvers / "kernels/compiled.py"
+    source.write_text(source.read_text().replace("numba.version_info.short", "(0, 0)"))
+    (solvers / "kernels/linking.py").unlink()
+    assert ask_at_once(solvers) == (["1"], 1)
+    assert ask_at_once(solvers) == (["1"], 0)
+
+
 def test_a_thread_does_not_take_another_for_another_job(solvers):
     (log,) = logs_of(solvers, script=SCRIPT.replace("print(ask())", IN_THREADS))
     assert log.endswith("1\n")
