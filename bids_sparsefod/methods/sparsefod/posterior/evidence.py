@@ -70,7 +70,8 @@ def gather_evidence(scan: MaskedScan, calibration: Calibration, fit: FibreFit, c
         level = np.maximum(sigma[:, 0] / mean, _NOISE_RANGE[0])
         misfit = np.square(signal[rows] - explained[rows]).sum(axis=1) / (len(atoms) * level**2)
         attenuation = np.clip(mean / (s0[rows] * fibre_mean), 0.05, 2)
-        traits[rows, :FIBRE_SHARE] = np.log(np.column_stack([level, mean, attenuation, np.clip(misfit, 0.2, 20)]))
+        brightness = mean / calibration.sigma  # In the file's unit, its logarithm would be rounded differently.
+        traits[rows, :FIBRE_SHARE] = np.log(np.column_stack([level, brightness, attenuation, np.clip(misfit, 0.2, 20)]))
         traits[rows, FIBRE_SHARE] = np.minimum(fibres[:, weighted].mean(axis=1) / mean, 1.5)
 
     compute.map_chunks(reduce, len(scan))
