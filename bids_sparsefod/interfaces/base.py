@@ -1,6 +1,5 @@
 """What all our interfaces share: a thread limit, a cache that knows the version, and errors that name the file."""
 
-import ctypes
 import functools
 import logging
 import sys
@@ -34,12 +33,6 @@ def _floats(value: Any) -> list[float]:
 def _thread_pools(n_modules: int) -> ThreadpoolController:
     """Search the loaded libraries again only if an import may have added one."""
     return ThreadpoolController()
-
-
-def return_free_memory() -> None:
-    """Call before a step that needs much. glibc keeps what earlier steps have freed, which would add to the peak."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 class StepInputSpec(BaseInterfaceInputSpec):

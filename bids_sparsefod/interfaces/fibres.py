@@ -7,7 +7,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec
 
-from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec, return_free_memory
+from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
 from bids_sparsefod.io.files import store
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import Dictionary, build_dictionary
@@ -119,7 +119,6 @@ class AverageFibres(Step):
         from bids_sparsefod.methods.acquired_grid import AcquiredGrid
         from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 
-        return_free_memory()
         grid = AcquiredGrid(*_load_calibrated(self.inputs), self.compute)
         sparse = store.load(self.inputs.sparse_file, FibreFit)
         fit = grid.bring_back(average_fibres(grid.scan, grid.calibration, sparse, self.compute), self.compute)
