@@ -71,7 +71,7 @@ def describe(parser: argparse.ArgumentParser) -> dict[str, Any]:
         "command-line": " ".join([parser.prog, *(each["value-key"] for each in inputs)]),
         "inputs": inputs,
         "output-files": [{"id": "Results", "name": "results", "path-template": "[OutputLocation]"}],
-        "error-codes": [{"code": error.exit_code, "description": error.__doc__} for error in errors],
+        "error-codes": [{"code": error.exit_code, "description": error.__doc__.splitlines()[0]} for error in errors],
         "tags": {"domain": ["neuroinformatics", "dmri"], "application-type": "bids"},
     }
 
