@@ -29,7 +29,7 @@ def draw_patch(example: Example, rng: np.random.Generator) -> tuple[np.ndarray, 
     if rng.random() < 0.03:  # Some voxels have no neighbours.
         neighbours[rng.random(len(rows)) < 0.5] = -1
     # Two brains cannot show how these vary between scans.
-    scan_traits = evidence.scan_traits + rng.normal(size=5) * [0.05, 0.1, 0.1, 0.05, 0.1]
+    scan_traits = evidence.scan_traits + rng.normal(size=5) * [0.05, 0.2, 0.25, 0.05, 0.1]
     own = {name: getattr(evidence, name)[rows] for name in ("signal", "explained", "spikes", "traits", "to_fraction")}
     return rows, evidence._replace(neighbours=neighbours, scan_traits=scan_traits, **own)
 

@@ -8,6 +8,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage, signal, spatial
 from scipy.spatial.transform import Rotation
+from steadying import steadied
 
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme, most_even_subset
@@ -37,7 +38,7 @@ DIRECTIONS = (6, 6, 8, 10, 12, 12, 15, 15, 15, 15, 17, 20, 24, 30, 40)
 BLOCK = (20, 20, 9)  # voxels that are fitted, of a whole brain
 MOST_DENOISED = 40_000  # voxels; more take too long
 MOTION, EDDY_SHIFT = 0.15, 0.5  # voxels, at most; the volumes of `sherbrooke` lie about 0.3 apart
-TENSOR_WEIGHT = 2.5  # of degree 2, against all higher ones
+TENSOR_WEIGHT = 8.0  # of degree 2, against all higher ones
 SHARPNESS_WEIGHT = 0.3  # of a deconvolution of the left-out volumes, which alone says anything of degree 8
 
 
@@ -76,9 +77,14 @@ def read_brains(data: Path) -> dict[str, list[Brain]]:
         reference / "sub-sherbrooke_desc-brain_mask.nii.gz",
     )
     sherbrooke[1][..., : int(0.35 * sherbrooke[1].shape[2])] = False  # The cerebrum is enough, and quicker.
+    steady = (steadied(*sherbrooke[:2], sherbrooke[3]), *sherbrooke[1:])
     return {
         "slices": [_coarser("slices", *slices, (f, f, 1)) for f in (1, 1, 1.25, 1.5)],
-        "sherbrooke": [_coarser("sherbrooke", *sherbrooke, (f, f, f)) for f in (1, 1.3, 1.55, 1.8, 2.1)],
+        "sherbrooke": [
+            _coarser("sherbrooke", *each, (f, f, f))
+            for each, factors in ((sherbrooke, (1, 1.55, 2.1)), (steady, (1, 1.3, 1.55, 1.8, 2.1)))
+            for f in factors
+        ],
     }
 
 

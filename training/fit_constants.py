@@ -3,7 +3,7 @@
     pip install -e ".[training]"
     python training/fit_constants.py DATA
 
-It reads two brains, `multishell/sub-slices` and `leftout/sub-sherbrooke`, and simulates phantoms. It takes about 30
+It reads two brains, `multishell/sub-slices` and `leftout/sub-sherbrooke`, and simulates phantoms. It takes about 15
 minutes on one core. Another processor or version of PyTorch gives other constants that score alike.
 """
 
@@ -21,8 +21,8 @@ from network import initial_constants
 from bids_sparsefod.methods.sparsefod import posterior
 
 SEED = 0
-EXAMPLES, FOD_STEPS, RATE = 220, 9000, 0.008
-JUDGED_BRAINS, JUDGE_STEPS = 90, 3000  # Of the brains' examples only the first are judged, as each needs a second fit.
+EXAMPLES, FOD_STEPS, RATE = 300, 15_000, 0.008
+JUDGED_BRAINS, JUDGE_STEPS = 150, 4000  # Of the brains' examples only the first are judged, as each needs a second fit.
 DECIMALS = 4
 
 logger = logging.getLogger(__name__)

@@ -8,7 +8,7 @@ import torch
 from examples import Example, fitted_evidence
 
 from bids_sparsefod.methods.sparsefod.posterior.averaging import find_lobes
-from bids_sparsefod.methods.sparsefod.posterior.doubt import describe_lobes, judge
+from bids_sparsefod.methods.sparsefod.posterior.doubt import LEAST_ODDS, describe_lobes, judge
 from bids_sparsefod.methods.sparsefod.posterior.evidence import N_SCAN_TRAITS, Evidence
 from bids_sparsefod.methods.sparsefod.posterior.lobes import Lobes
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
@@ -17,7 +17,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL
 UNITS, BATCH = 16, 2048
 CONFIRMED_DEGREES = 20.0
 # Brains get more than nine in ten, since two parts of one scan share errors that two scans would not.
-PHANTOM_COVERAGE, BRAIN_COVERAGE = 0.9, 0.94
+PHANTOM_COVERAGE, BRAIN_COVERAGE = 0.9, 0.93
 LEAST_FRACTION, LEAST_SHARE = 0.05, 0.2  # of b=0 and of the largest lobe, for a lobe of the left-out volumes to count
 
 
@@ -82,7 +82,7 @@ def fit_judge(compared: Iterable[Verdicts], steps: int, rng: np.random.Generator
         odds, cones = judge(batch.features + jitter[0], constants)
         theirs = judge(batch.reference_features + jitter[1], constants)[1]
         allowed = 0.5 * torch.log(torch.exp(2 * cones) + batch.estimated * torch.exp(2 * theirs))
-        counted = (odds > 0) & ((batch.angles < 89.9) | (batch.estimated > 0))
+        counted = (odds > LEAST_ODDS) & ((batch.angles < 89.9) | (batch.estimated > 0))
         excess = (torch.log(batch.angles + 0.1) - allowed) * counted
         coverage = torch.where(batch.estimated > 0, BRAIN_COVERAGE, PHANTOM_COVERAGE)
         loss = torch.nn.functional.binary_cross_entropy_with_logits(odds, batch.confirmed)

@@ -6,7 +6,7 @@ from importlib import resources
 
 import numpy as np
 
-from bids_sparsefod.methods.sparsefod.posterior.doubt import describe_lobes, judge, sparse_weights
+from bids_sparsefod.methods.sparsefod.posterior.doubt import LEAST_ODDS, describe_lobes, judge, sparse_weights
 from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     BASIS,
     DEGREES,
@@ -28,8 +28,8 @@ from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _LOBE_BASIS = (BASIS * lobe_taper() ** 0.3 * (DEGREES > 0)).T.astype(np.float32)
-_SHARP_ODDS = 1.0  # logarithm, in favour of a sparse fibre where the sparse fit's model holds
-_SPARSE_SHARE = 1 / 3  # of a peak's length; the mean alone would shrink every fibre that is in doubt
+_SHARP_ODDS = 0.6  # logarithm, in favour of a sparse fibre where the sparse fit's model holds
+_SPARSE_SHARE = 0.5  # of a peak's length; the mean alone would shrink every fibre that is in doubt
 # A brain's grey matter holds fibres that no short scan can place. Their mean is flat and, though each would pass
 # tckgen's cut-off of 0.1, falls below it, which would end every streamline at the first voxel in doubt.
 _GREY_LEVEL = 0.12
@@ -71,7 +71,7 @@ def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit,
         odds, log_cones = judge(describe_lobes(lobes, evidence, rows), constants)
         found, present = peaks[rows], lobes.masses > 0
         found[..., :3], found[..., 3] = lobes.axes, fibre[:, None] * _shares(lobes, evidence, rows)
-        found[present, 3] *= odds + favour * (sparse_weights(evidence.spikes[rows], lobes)[present] > 0) > 0
+        found[present, 3] *= odds + favour * (sparse_weights(evidence.spikes[rows], lobes)[present] > 0) > LEAST_ODDS
         found[present, 4] = np.minimum(np.exp(log_cones), 90)
 
     compute.map_chunks(finish, n_voxels)

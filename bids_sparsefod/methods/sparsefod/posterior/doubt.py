@@ -12,6 +12,9 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import ATTENUATION, MIS
 from bids_sparsefod.methods.sparsefod.posterior.lobes import Lobes
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES
 
+# The log odds from which a lobe is a peak: two chances in five, since a second fit also misses fibres that are there.
+LEAST_ODDS = -0.4
+
 
 def sparse_weights(spikes: np.ndarray, lobes: Lobes) -> np.ndarray:
     """Return the (n_voxels, MAX_PEAKS) weight of the spike from which each lobe started, or zero."""

@@ -1,7 +1,7 @@
 """An FOD divided into lobes, each of which may be a fibre.
 
 The sparse fit's fibres start the lobes, because it separates crossings that the FOD's maxima merge. High points far
-from all of those start more. A few steps of a mixture fit then share the FOD's mass among them.
+from all of those start more. Two steps of a mixture fit then share the FOD's mass among them.
 """
 
 from typing import NamedTuple
@@ -18,10 +18,10 @@ from bids_sparsefod.solvers.kernels.vectors import dot, normalise
 
 class Mixture(NamedTuple):
     sharpness: float = 14.0  # Watson concentration of a lobe
-    background: float = 0.004  # Mass far from every lobe belongs to none.
-    steps: int = 4
+    background: float = 0.003  # Mass far from every lobe belongs to none.
+    steps: int = 2
     lowest_start: float = 0.9  # height of the FOD
-    apart: float = 0.74  # cosine from a new lobe to all others
+    apart: float = 0.67  # cosine from a new lobe to all others
     same: float = 0.93  # cosine within which two lobes are one
     anchor: float = 0.0  # share of a lobe's axis that stays with the sparse fibre from which it started
 
