@@ -75,6 +75,7 @@ def test_the_size_of_the_blocks_that_are_replaced_in_turn_changes_nothing(phanto
     evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
     at_once = posterior_mean(evidence, shipped_constants(), SERIAL)
     monkeypatch.setattr(rounds, "_LEAST_BLOCK", 1)
+    monkeypatch.setattr(rounds, "_CHUNK", 37)
     np.testing.assert_allclose(posterior_mean(evidence, shipped_constants(), SERIAL), at_once, atol=1e-3)
 
 

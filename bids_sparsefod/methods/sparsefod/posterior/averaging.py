@@ -34,6 +34,7 @@ _SPARSE_SHARE = 0.5  # of a peak's length; the mean alone would shrink every fib
 # tckgen's cut-off of 0.1, falls below it, which would end every streamline at the first voxel in doubt.
 _GREY_LEVEL = 0.12
 _TISSUE_FANNING = (0.035, 0.065)  # rad^2. Where bundles fan less than a brain's, what is isotropic holds no fibres.
+_CHUNK = 4096  # voxels
 _MOST_SIGNAL = 1.5  # of a bundle's; a weighted signal beyond this comes of a b=0 that is noise or artefact
 
 
@@ -74,7 +75,7 @@ def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit,
         found[present, 3] *= odds + favour * (sparse_weights(evidence.spikes[rows], lobes)[present] > 0) > LEAST_ODDS
         found[present, 4] = np.minimum(np.exp(log_cones), 90)
 
-    compute.map_chunks(finish, n_voxels)
+    compute.map_chunks(finish, n_voxels, chunk=_CHUNK)
     kept = peaks[..., 3] > 0
     axes, weights, uncertainty = peaks[kept, :3], peaks[kept, 3], peaks[kept, 4]
     return FibreFit(

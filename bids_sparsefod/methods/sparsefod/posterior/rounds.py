@@ -25,7 +25,7 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
 )
 from bids_sparsefod.methods.sparsefod.posterior.links import ALONG, LinkConstants, weigh_links
 from bids_sparsefod.methods.sparsefod.posterior.surroundings import draw_lobes, gather_fods, pool_neighbours
-from bids_sparsefod.solvers.kernels.compiled import lean_kernel
+from bids_sparsefod.solvers.kernels.compiled import kernel
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.solvers.kernels.lanes import WIDTH, exp, larger, load, sqrt, store, zeros
 
@@ -34,8 +34,8 @@ AXIS_INPUTS, AXIS_UNITS = 8, 12
 # Where the voxel's network puts its outputs, after a bias for each of the other's units.
 _GATES = AXIS_UNITS
 _POOLING, _NOISE_GAIN, _DOUBT = range(_GATES + AXIS_INPUTS, _GATES + AXIS_INPUTS + 3)
-_CHUNK = 256  # voxels, whose tables fit in a core's cache
-_LEAST_BLOCK = 128 * _CHUNK
+_CHUNK = 2000  # voxels. With fewer, threads spend their time handing each other the GIL.
+_LEAST_BLOCK = 24 * _CHUNK
 
 
 def posterior_mean(evidence: Evidence, constants: dict[str, np.ndarray], compute: Compute) -> np.ndarray:
@@ -135,7 +135,7 @@ def _softsign(values: np.ndarray) -> np.ndarray:
     return values / np.sqrt(1 + values * values)
 
 
-@lean_kernel
+@kernel  # A lean one would not be unrolled.
 def _set_prior(inputs: np.ndarray, controls: np.ndarray, weights_in: np.ndarray, weights_out: np.ndarray) -> None:
     """Run the network for each axis on its stacked inputs. The first two become the prior's mean and variance."""
     count = len(controls)
