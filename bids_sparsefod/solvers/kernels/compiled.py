@@ -191,7 +191,7 @@ class _CompilationStart(event.Listener):
             raise _NotCachedError
         if _turn.holding and not self.explained:
             self.explained = True
-            logger.info("Compiling kernels. This happens once per installation and takes 10 to 30 seconds.")
+            logger.info("Compiling kernels. This happens once per installation and takes up to 30 seconds.")
 
     def on_end(self, compilation: event.Event) -> None:
         pass
