@@ -3,6 +3,7 @@
 import subprocess
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -55,6 +56,10 @@ class MRtrix:
         save_image(unmask(where, self.scan.mask), self.scan.affine, self.folder / "where.nii")
         self.run(f"sh2peaks {fod} peaks.nii -num {count} -mask where.nii")
         return self.read_vectors("peaks.nii")
+
+    def read_voxels(self, name: str, where: np.ndarray) -> np.ndarray:
+        self.run(f"mrconvert {name} ordered.nii -strides mask.nii")
+        return nib.load(self.folder / "ordered.nii", mmap=False).get_fdata()[where]
 
     def read_vectors(self, name: str) -> np.ndarray:
         return load_peaks(self.folder / name, Grid(self.scan.mask.shape, self.scan.affine))[0][self.scan.mask]

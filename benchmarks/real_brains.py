@@ -1,6 +1,6 @@
 """Judge the default method on real brains, beside CSD, by measurements that neither was given.
 
-    python benchmarks/real_brains.py DATA [scores] [subsets] [repeat] [tracking] [tensors]
+    python benchmarks/real_brains.py DATA [scores] [preprocessed] [subsets] [repeat] [tracking] [tensors]
 
 CSD gets what we do not: a response from the left-out volumes.
 """
@@ -9,20 +9,20 @@ import argparse
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from accuracy import COMPUTE, degrees_between
 from common import print_table, read_scan
+from connectomes import Tracker, overlap
 from peers import MRtrix
 from scipy import ndimage
-from scipy.cluster.vq import kmeans2, vq
 
 from bids_sparsefod.evaluation.left_out import score_left_out
 from bids_sparsefod.evaluation.schemes import most_even_subset
-from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
+from bids_sparsefod.io.files.nifti_writer import save_image
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import Reconstruction, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
@@ -35,7 +35,6 @@ SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
 WHOLE_BRAINS = ("sherbrooke", "canon")
 PREPARATIONS = ("plain", "denoised", "blurred")
 BLUR_VOXELS = 0.5
-SEEDS, PARCELS = 40_000, 84
 
 
 class Brain:
@@ -71,7 +70,7 @@ class Brain:
         mrtrix = MRtrix(blurred(scan) if preparation == "blurred" else scan, self.folder, COMPUTE.threads)
         prepare(mrtrix, where, denoised=preparation == "denoised")
         mrtrix.deconvolve()
-        return read_voxels(mrtrix, "fod.nii", where)
+        return mrtrix.read_voxels("fod.nii", where)
 
     def score(self, harmonics: np.ndarray) -> tuple[float, float, float]:
         """Return ``crossing``, ``shape`` and ``acc`` of the scored voxels' FODs."""
@@ -96,11 +95,6 @@ def prepare(mrtrix: MRtrix, where: np.ndarray, denoised: bool) -> None:
         (mrtrix.folder / "clean.nii").replace(mrtrix.folder / "dwi.nii")
 
 
-def read_voxels(mrtrix: MRtrix, name: str, where: np.ndarray) -> np.ndarray:
-    mrtrix.run(f"mrconvert {name} ordered.nii -strides mask.nii")
-    return nib.load(mrtrix.folder / "ordered.nii", mmap=False).get_fdata()[where]
-
-
 def within(scan: MaskedScan, where: np.ndarray) -> MaskedScan:
     return replace(scan, signal=scan.signal[where[scan.mask]], mask=scan.mask & where)
 
@@ -110,6 +104,17 @@ def blurred(scan: MaskedScan) -> MaskedScan:
     width = BLUR_VOXELS * sizes.min() / sizes
     signal = ndimage.gaussian_filter(unmask(scan.signal, scan.mask), (*width, 0))[scan.mask]
     return replace(scan, signal=signal / ndimage.gaussian_filter(scan.mask.astype("f4"), width)[scan.mask, None])
+
+
+def moved_and_back(scan: MaskedScan) -> MaskedScan:
+    """Shift each volume by up to half a voxel and back, with cubic splines. A thin slab moves only in its plane."""
+    nearest = tuple(ndimage.distance_transform_edt(~scan.mask, return_distances=False, return_indices=True))
+    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (len(scan.acquisition), 3)) * np.greater(scan.mask.shape, 4)
+    volumes = [
+        ndimage.shift(ndimage.shift(unmask(values, scan.mask)[nearest], shift, mode="nearest"), -shift, mode="nearest")
+        for values, shift in zip(scan.signal.T, shifts, strict=True)
+    ]
+    return replace(scan, signal=np.abs(np.column_stack([volume[scan.mask] for volume in volumes])))
 
 
 @cache
@@ -130,6 +135,20 @@ def scores(brains: list[Brain]) -> None:
 
     header = ["Scan", "Voxels", "Directions", "`sparsefod`", *(f"CSD, {each}" for each in PREPARATIONS)]
     print_table("Left-out measurements: crossing / shape / acc", header, rows())
+
+
+def preprocessed(brains: list[Brain]) -> None:
+    def cells(brain: Brain) -> Iterator[str]:
+        scan = brain.scans["short"]
+        mrtrix = MRtrix(scan, brain.folder, COMPUTE.threads)
+        prepare(mrtrix, scan.mask, denoised=True)
+        clean = replace(scan, signal=np.abs(mrtrix.read_voxels("dwi.nii", scan.mask)).astype("f4", order="C"))
+        for each in (clean, moved_and_back(clean)):
+            yield cell(brain.score(fit(each).harmonics[brain.scored[scan.mask]]))
+            yield cell(brain.score(brain.csd(each, "plain", brain.scored)))
+
+    header = ["Scan", "Denoised: `sparsefod`", "CSD", "Then resampled: `sparsefod`", "CSD"]
+    print_table("Preprocessed: crossing / shape / acc", header, ([brain.label, *cells(brain)] for brain in brains))
 
 
 def subsets(brains: list[Brain]) -> None:
@@ -179,29 +198,14 @@ def tracking(brains: list[Brain]) -> None:
     def row(brain: Brain) -> list[str]:
         short, rest = brain.scans["short"], brain.scans["rest"]
         mask = short.mask & rest.mask
-        points = nib.affines.apply_affine(short.affine, np.argwhere(mask))
-        connectome = partial(
-            track, within(short, mask), kmeans2(points, PARCELS, 30, minit="++", seed=0)[0], brain.folder
-        )
         dense, rows = brain.csd(rest, "plain", mask), mask[short.mask]
-        fibres_alone = fod_harmonics(replace(fit(short).fit, grey_level=0))
+        fibres_alone = fod_harmonics(replace(fit(short).fit, grey_levels=None))
         fods = fit(short).harmonics[rows], fibres_alone[rows], brain.csd(short, "plain", mask), dense
-        reference = connectome(dense)
-        return [brain.label, *(f"{np.minimum(connectome(fod), reference).sum():.3f}" for fod in fods)]
+        reference, *others = Tracker(mask, short.affine).connectomes([dense, *fods], COMPUTE.threads)
+        return [brain.label, *(f"{overlap(each, reference):.3f}" for each in others)]
 
     header = ["Scan", "`sparsefod`", "Without grey matter's level", "CSD", "The reference, tracked again"]
     print_table("Overlap of connectomes", header, (row(brain) for brain in brains[::-1] if brain.label in WHOLE_BRAINS))
-
-
-def track(scan: MaskedScan, centres: np.ndarray, folder: Path, harmonics: np.ndarray) -> np.ndarray:
-    """Return the share of streamlines that joins each pair of parcels, which lie round the (n, 3) world points."""
-    mrtrix = MRtrix(scan, folder, COMPUTE.threads)
-    save_masked(harmonics.astype("f4"), scan.mask, scan.affine, folder / "tracked.nii")
-    mrtrix.run(f"tckgen tracked.nii tracks.tck -seed_image mask.nii -mask mask.nii -seeds {SEEDS} -select 0")
-    ends = np.array([line[[0, -1]] for line in nib.streamlines.load(folder / "tracks.tck").streamlines])
-    pairs = np.sort(vq(ends.reshape(-1, 3).astype(float), centres)[0].reshape(-1, 2))
-    counts = np.bincount(pairs[pairs[:, 0] != pairs[:, 1]] @ [PARCELS, 1], minlength=PARCELS**2)
-    return counts / counts.sum()
 
 
 def tensors(brains: list[Brain]) -> None:
@@ -211,7 +215,7 @@ def tensors(brains: list[Brain]) -> None:
         prepare(mrtrix, brain.scored, denoised)
         mrtrix.run("dwi2tensor dwi.nii tensor.nii -grad grad.b -mask mask.nii")
         mrtrix.run("tensor2metric tensor.nii -fa fa.nii")
-        return read_voxels(mrtrix, "fa.nii", brain.scored)
+        return mrtrix.read_voxels("fa.nii", brain.scored)
 
     def row(brain: Brain) -> list[str]:
         short, reference = brain.scans["short"], mrtrix_fa(brain, "rest", denoised=False)
@@ -223,7 +227,7 @@ def tensors(brains: list[Brain]) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scores, subsets, repeat, tracking, tensors)}
+    parts = {part.__name__: part for part in (scores, preprocessed, subsets, repeat, tracking, tensors)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
