@@ -7,12 +7,15 @@ import torch
 from examples import Example
 from network import as_inputs, estimate
 from operations import TORCH
+from optimiser import TurnedAdam
 from tqdm import trange
+from workers import forked
 
 from bids_sparsefod.methods.sparsefod.posterior.evidence import Evidence
 
-PATCH_VOXELS = 500
+PATCHES, PATCH_VOXELS = 2, 500
 NEGATIVE_PRICE = 0.0125
+DECAY, DECAYING = 0.03, ("link_in", "voxel_in", "voxel_out", "axis_in", "axis_out")
 
 
 def draw_patch(example: Example, rng: np.random.Generator) -> tuple[np.ndarray, Evidence]:
@@ -48,22 +51,27 @@ def patch_loss(constants: dict[str, torch.Tensor], example: Example, rng: np.ran
 
 
 def descend(
-    start: dict[str, np.ndarray],
-    examples: Sequence[Example],
-    steps: int,
-    rate: float,
-    rng: np.random.Generator,
+    start: dict[str, np.ndarray], examples: Sequence[Example], steps: int, rate: float, seed: int
 ) -> dict[str, np.ndarray]:
-    """Return the constants after ``steps`` patches."""
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    constants = {name: torch.tensor(values, dtype=torch.float32, requires_grad=True) for name, values in start.items()}
-    optimiser = torch.optim.Adam(constants.values(), rate, betas=(0.9, 0.99), fused=True)
-    for step in trange(steps, mininterval=10):
-        optimiser.param_groups[0]["lr"] = rate * min(20 * (step + 1) / steps, 1) * (1 - step / steps)
-        optimiser.zero_grad()
-        loss = patch_loss(constants, examples[rng.integers(len(examples))], rng)
-        loss.backward()
-        torch.nn.utils.clip_grad_norm_(constants.values(), 1.0)
-        optimiser.step()
-    return {name: values.detach().numpy() for name, values in constants.items()}
+    """Return the constants after ``steps`` times ``PATCHES`` patches."""
+
+    def slopes(constants: dict[str, np.ndarray], step: int, patch: int) -> dict[str, np.ndarray]:
+        torch.set_num_threads(1)
+        torch.set_flush_denormal(True)
+        rng = np.random.default_rng([seed, step, patch])
+        tensors = {
+            name: torch.tensor(values, dtype=torch.float32, requires_grad=True) for name, values in constants.items()
+        }
+        patch_loss(tensors, examples[rng.integers(len(examples))], rng).backward()
+        torch.nn.utils.clip_grad_norm_(tensors.values(), 1.0)  # Or else the noisiest scans would set the course.
+        return {name: values.grad.numpy() for name, values in tensors.items()}
+
+    constants, optimisers = dict(start), {name: TurnedAdam() for name in start}
+    with forked(slopes) as run:
+        for step in trange(steps, mininterval=10):
+            found = run([(constants, step, patch) for patch in range(PATCHES)])
+            pace = rate * min(20 * (step + 1) / steps, 1) * (1 - step / steps)
+            for name, optimiser in optimisers.items():
+                decay = DECAY * constants[name] * (name in DECAYING)
+                constants[name] = constants[name] - pace * (optimiser.step(sum(each[name] for each in found)) + decay)
+    return {name: values.astype("f4") for name, values in constants.items()}

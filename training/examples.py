@@ -1,14 +1,15 @@
 """Short scans with something to predict: volumes of real brains that were left out, and the truth of phantoms."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from scipy import ndimage, signal, spatial
+from degrading import denoised, flickering, interpolated, more_weighted, noisier, unsteady
+from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 from steadying import steadied
+from workers import forked
 
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme, most_even_subset
@@ -23,21 +24,19 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     gather_evidence,
     signal_atoms,
 )
-from bids_sparsefod.methods.sparsefod.stages import THOROUGH, fit_sparse
+from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.harmonics import FOD_DEGREE, sh_basis
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
-from bids_sparsefod.model.scan.neighbours import neighbourhood
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
 
 DIRECTIONS = (6, 6, 8, 10, 12, 12, 15, 15, 15, 15, 17, 20, 24, 30, 40)
 BLOCK = (20, 20, 9)  # voxels that are fitted, of a whole brain
-MOST_DENOISED = 40_000  # voxels; more take too long
-MOTION, EDDY_SHIFT = 0.15, 0.5  # voxels, at most; the volumes of `sherbrooke` lie about 0.3 apart
+MOST_CALIBRATED = 30_000  # voxels round the block; more take too long to denoise
 TENSOR_WEIGHT = 8.0  # of degree 2, against all higher ones
 SHARPNESS_WEIGHT = 0.3  # of a deconvolution of the left-out volumes, which alone says anything of degree 8
 
@@ -66,7 +65,10 @@ class Brain:
 
 
 def read_brains(data: Path) -> dict[str, list[Brain]]:
-    """Return each scan at its own resolution and at lower ones, where it has less noise."""
+    """Return each scan at its own resolution and at lower ones, where it has less noise, and at higher b-values.
+
+    The first of `sherbrooke` is the most like a clinical scan after preprocessing: aligned, with voxels of 2.8 mm.
+    """
     slices = _read(
         [data / "multishell/sub-slices/dwi/sub-slices_dwi"],
         data / "multishell/derivatives/reference/sub-slices/dwi/sub-slices_desc-brain_mask.nii.gz",
@@ -79,24 +81,38 @@ def read_brains(data: Path) -> dict[str, list[Brain]]:
     sherbrooke[1][..., : int(0.35 * sherbrooke[1].shape[2])] = False  # The cerebrum is enough, and quicker.
     steady = (steadied(*sherbrooke[:2], sherbrooke[3]), *sherbrooke[1:])
     return {
-        "slices": [_coarser("slices", *slices, (f, f, 1)) for f in (1, 1, 1.25, 1.5)],
+        "slices": [
+            _brain("slices", _coarser(*slices, (factor, factor, 1)), power)
+            for factor, power in ((1, 1), (1, 1), (1, 1), (1.25, 1), (1.5, 1), (1, 1.4), (1.25, 1.25))
+        ],
         "sherbrooke": [
-            _coarser("sherbrooke", *each, (f, f, f))
-            for each, factors in ((sherbrooke, (1, 1.55, 2.1)), (steady, (1, 1.3, 1.55, 1.8, 2.1)))
-            for f in factors
+            _brain("sherbrooke", _coarser(*each, (factor,) * 3), power)
+            for each, variants in (
+                (steady, ((1.55, 1), (1, 1), (1.3, 1), (1.8, 1), (2.1, 1), (1.55, 1.4), (1.8, 1.8), (2.1, 2.2))),
+                (sherbrooke, ((1, 1), (1.55, 1), (2.1, 1))),
+            )
+            for factor, power in variants
         ],
     }
 
 
-def make_examples(brains: dict[str, list[Brain]], count: int, seed: int) -> Iterator[Example]:
-    """Yield examples of both brains and of phantoms, in turn."""
+def _brain(name: str, scan: MaskedScan, power: float) -> Brain:
+    scan = scan if power == 1 else more_weighted(scan, power)
+    return Brain(name, scan, calibrate(scan))
+
+
+def make_examples(brains: dict[str, list[Brain]], count: int, seed: int) -> list[Example]:
+    """Return examples of both brains and of phantoms, in turn."""
     sources = ("slices", "sherbrooke", "slices", "sherbrooke", "phantom")
-    for number in range(count):
+
+    def make(number: int) -> Example:
         rng, source = np.random.default_rng([seed, number]), sources[number % len(sources)]
         if source == "phantom":
-            yield _phantom_example(rng)
-        else:
-            yield _brain_example(brains[source][rng.integers(len(brains[source]))], rng)
+            return _phantom_example(rng)
+        return _brain_example(brains[source][rng.integers(len(brains[source]))], rng)
+
+    with forked(make) as run:
+        return run((number,) for number in range(count))
 
 
 def _read(stems: list[Path], mask_file: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, Acquisition]:
@@ -108,8 +124,8 @@ def _read(stems: list[Path], mask_file: Path) -> tuple[np.ndarray, np.ndarray, n
 
 
 def _coarser(
-    name: str, volumes: np.ndarray, mask: np.ndarray, affine: np.ndarray, table: Acquisition, factors: tuple
-) -> Brain:
+    volumes: np.ndarray, mask: np.ndarray, affine: np.ndarray, table: Acquisition, factors: tuple
+) -> MaskedScan:
     """Crop k-space, as a scanner would, which keeps the noise white."""
     shape = np.round(np.divide(mask.shape, factors)).astype(int)
     for axis in np.flatnonzero(shape != mask.shape):
@@ -117,28 +133,21 @@ def _coarser(
     ratios = np.divide(mask.shape, shape)
     mask = ndimage.affine_transform(mask.astype(float), ratios, output_shape=tuple(shape), order=1) > 0.5
     mask &= (volumes[..., ~table.weighted] > 0).all(axis=3)
-    scan = MaskedScan(np.abs(volumes[mask]).astype("f4", order="C"), mask, affine @ np.diag([*ratios, 1]), table)
-    return Brain(name, scan, calibrate(scan))
+    return MaskedScan(np.abs(volumes[mask]).astype("f4", order="C"), mask, affine @ np.diag([*ratios, 1]), table)
 
 
 def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
-    whole, turn = brain.scan, np.eye(4)
+    turn = np.eye(4)
     turn[:3, :3] = Rotation.random(random_state=rng).as_matrix()
-    table = Acquisition(whole.acquisition.bvals, whole.acquisition.directions @ turn[:3, :3].T)
-    whole = replace(whole, affine=turn @ whole.affine, acquisition=table)
+    table = Acquisition(brain.scan.acquisition.bvals, brain.scan.acquisition.directions @ turn[:3, :3].T)
+    block, surroundings = _choose_block(brain, rng)
+    whole = _within(replace(brain.scan, affine=turn @ brain.scan.affine, acquisition=table), surroundings)
     given = _choose_volumes(table, rng)
-    short = whole.select(given)
-    if rng.random() < 0.4:
-        short = _unsteady(short, rng)
-    if rng.random() < 0.3:
-        real, imaginary = brain.calibration.sigma * rng.uniform(0.5, 2.5) * rng.normal(size=(2, *short.signal.shape))
-        short = replace(short, signal=np.hypot(short.signal + real, imaginary).astype("f4"))
-    if rng.random() < 0.15 and len(short) < MOST_DENOISED:
-        short = _denoised(short)
+    short, whole = _degraded(whole.select(given), whole, brain.calibration.sigma, rng)
     calibration = _miscalibrated(calibrate(short), rng)
 
-    rows = _choose_block(brain, rng)
-    short = replace(short, signal=short.signal[rows], mask=unmask(rows, short.mask))
+    rows, profile = block[surroundings], brain.calibration.profile[block]
+    short = _within(short, rows)
     evidence = fitted_evidence(short, replace(calibration, profile=calibration.profile[rows]))
 
     # Only the highest shell is predicted. A short scan without that shell knows nothing of its response.
@@ -146,7 +155,7 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
     response = (calibration if len(left_out) < len(table.shells[-1]) else brain.calibration).response
     scale = evidence.to_fraction * short.s0
     measured = whole.signal[rows]
-    noise = brain.calibration.sigma * np.median(brain.calibration.profile[rows]) / np.percentile(scale, 75)
+    noise = brain.calibration.sigma * np.median(profile) / np.percentile(scale, 75)
     design, targets = _signal_targets(measured[:, left_out] / scale[:, None], table.select(left_out), response, noise)
     volumes = np.r_[np.flatnonzero(~table.weighted), left_out]
     sharp = _deconvolve(measured[:, volumes], table.select(volumes), response) / scale[:, None]
@@ -155,34 +164,8 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
     targets = np.hstack([targets, (fine * sharp)[:, DEGREES > 4]])
     weights = np.minimum(scale / np.percentile(scale, 75), 1.3) ** 2
     rest = replace(short, signal=measured, acquisition=table).select(volumes)
-    truth = rest, replace(brain.calibration, profile=brain.calibration.profile[rows])
+    truth = rest, replace(brain.calibration, profile=profile)
     return Example(brain.name, short.mask, short.affine, evidence, design, targets.astype("f4"), weights, truth)
-
-
-def _unsteady(scan: MaskedScan, rng: np.random.Generator) -> MaskedScan:
-    """Shift and scale each volume a little, as motion, eddy currents and drift do in a scan that is not corrected."""
-    neighbours, steps = neighbourhood(scan)
-    encoding = scan.affine[:3, rng.integers(2)] / np.linalg.norm(scan.affine[:3, :2], axis=0).mean()
-    shifts = rng.uniform(0, MOTION) * rng.normal(size=(3, len(scan.acquisition)))
-    shifts += rng.uniform(0, EDDY_SHIFT) * np.outer(encoding, rng.normal(size=len(scan.acquisition)))
-    signal = scan.signal * (1 + rng.uniform(0, 0.015) * rng.normal(size=len(scan.acquisition)))
-    for j in np.flatnonzero(np.linalg.norm(steps, axis=1) < 1.2):
-        change = (scan.signal[neighbours[:, j]] - scan.signal) * (neighbours[:, j, None] >= 0)
-        signal += 0.5 * change * (steps[j] @ shifts)
-    return replace(scan, signal=np.abs(signal).astype("f4"))
-
-
-def _denoised(scan: MaskedScan) -> MaskedScan:
-    """Keep the principal components of each voxel's surroundings that stand above the noise, as MP-PCA does."""
-    positions, size = np.argwhere(scan.mask), 49 if len(scan.acquisition) > 25 else 27
-    patches = scan.signal[spatial.KDTree(positions).query(positions, size)[1]]
-    short, long = sorted(patches.shape[1:])
-    energy, components = np.linalg.eigh(patches.swapaxes(1, 2) @ patches.astype(float))
-    energy, components, counts = energy[:, -short:] / long, components[..., -short:], np.arange(1, short + 1)
-    could_be_noise = (energy - energy[:, :1]) / (4 * np.sqrt(counts / long)) < energy.cumsum(axis=1) / counts
-    kept = counts > (counts * could_be_noise).max(axis=1, keepdims=True)
-    signal = np.einsum("vij,vj->vi", components, kept * np.einsum("vi,vij->vj", scan.signal, components))
-    return replace(scan, signal=np.maximum(signal, 1e-3).astype("f4"))
 
 
 def _choose_volumes(table: Acquisition, rng: np.random.Generator) -> np.ndarray:
@@ -199,15 +182,37 @@ def _choose_volumes(table: Acquisition, rng: np.random.Generator) -> np.ndarray:
     return np.sort(np.concatenate(chosen))
 
 
-def _choose_block(brain: Brain, rng: np.random.Generator) -> np.ndarray:
-    """Return which voxels lie in one slice, or else in a block of the brain that is mostly white matter."""
+def _choose_block(brain: Brain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return which voxels lie in one slice, or else in a block of mostly white matter; and which lie round those."""
     positions = np.argwhere(brain.scan.mask)
     if brain.name == "slices":
-        return positions[:, 2] == rng.choice(positions[:, 2])
+        return positions[:, 2] == rng.choice(positions[:, 2]), np.ones(len(positions), bool)
     size = np.array(brain.scan.mask.shape)
-    centre = size * (0.5 + rng.uniform(-1, 1, 3) * [0.22, 0.25, 0.15] + [0, 0, 0.08])
-    corner = np.round(centre - np.divide(BLOCK, 2))
-    return ((positions >= corner) & (positions < corner + BLOCK)).all(axis=1)
+    centre = np.round(size * (0.5 + rng.uniform(-1, 1, 3) * [0.22, 0.25, 0.15] + [0, 0, 0.08]))
+    reach = np.abs((positions - centre + 0.25) / BLOCK).max(axis=1)
+    return reach < 0.5, reach <= np.sort(reach)[:MOST_CALIBRATED][-1]
+
+
+def _within(scan: MaskedScan, rows: np.ndarray) -> MaskedScan:
+    return replace(scan, signal=scan.signal[rows], mask=unmask(rows, scan.mask))
+
+
+def _degraded(
+    short: MaskedScan, whole: MaskedScan, sigma: float, rng: np.random.Generator
+) -> tuple[MaskedScan, MaskedScan]:
+    """Spoil a short scan, then preprocess it. Blur is not to be undone, so the whole scan is interpolated too."""
+    if rng.random() < 0.35:
+        short = unsteady(short, rng)
+    if rng.random() < 0.3:
+        short = flickering(short, rng)
+    if rng.random() < 0.25:
+        short = noisier(short, sigma * rng.uniform(0.5, 2.5), rng)
+    if rng.random() < 0.3:
+        short = denoised(short)
+    if rng.random() < 0.3:
+        softness = rng.uniform(0.2, 1.2)
+        short, whole = interpolated(short, softness, rng), interpolated(whole, softness, rng)
+    return short, whole
 
 
 def _miscalibrated(calibration: Calibration, rng: np.random.Generator) -> Calibration:
@@ -219,9 +224,8 @@ def _miscalibrated(calibration: Calibration, rng: np.random.Generator) -> Calibr
 
 
 def fitted_evidence(scan: MaskedScan, calibration: Calibration) -> Evidence:
-    """Constants that are fitted after the thorough first stage serve the quick one as well."""
     dictionary = build_dictionary(scan.acquisition, calibration.response)
-    return gather_evidence(scan, calibration, fit_sparse(scan, calibration, dictionary, SERIAL, THOROUGH), SERIAL)
+    return gather_evidence(scan, calibration, fit_sparse(scan, calibration, dictionary, SERIAL), SERIAL)
 
 
 def _signal_targets(

@@ -3,8 +3,8 @@
     pip install -e ".[training]"
     python training/fit_constants.py DATA
 
-It reads two brains, `multishell/sub-slices` and `leftout/sub-sherbrooke`, and simulates phantoms. It takes about 15
-minutes on one core. Another processor or version of PyTorch gives other constants that score alike.
+It reads two brains, `multishell/sub-slices` and `leftout/sub-sherbrooke`, and simulates phantoms. It needs MRtrix3, and
+takes about 30 minutes on two cores. Another processor or version of PyTorch gives other constants that score alike.
 """
 
 import argparse
@@ -17,30 +17,35 @@ from descent import descend
 from examples import Example, make_examples, read_brains
 from judging import compare, fit_judge
 from network import initial_constants
+from tracking import fit_grey_level
+from workers import forked
 
 from bids_sparsefod.methods.sparsefod import posterior
 
 SEED = 0
-EXAMPLES, FOD_STEPS, RATE = 300, 15_000, 0.008
-JUDGED_BRAINS, JUDGE_STEPS = 150, 4000  # Of the brains' examples only the first are judged, as each needs a second fit.
+EXAMPLES, FOD_STEPS, RATE = 500, 16_000, 0.006
+JUDGED_BRAINS, JUDGE_STEPS = 250, 4000  # Of the brains' examples only the first are judged, as each needs a second fit.
 DECIMALS = 4
 
 logger = logging.getLogger(__name__)
 
 
 def fit_constants(data: Path) -> dict[str, np.ndarray]:
-    rng = np.random.default_rng(SEED)
     logger.info("Fitting %d short scans", EXAMPLES)
-    examples = list(make_examples(read_brains(data), EXAMPLES, SEED))
+    brains = read_brains(data)
+    examples = make_examples(brains, EXAMPLES, SEED)
     logger.info("Fitting the FOD's constants")
-    constants = descend(initial_constants(rng), examples, FOD_STEPS, RATE, rng)
-    return constants | fit_peak_constants(examples, constants)
+    constants = descend(initial_constants(np.random.default_rng(SEED)), examples, FOD_STEPS, RATE, SEED)
+    constants |= fit_peak_constants(examples, constants)
+    logger.info("Tracking, for the level in grey matter")
+    return constants | fit_grey_level(brains["sherbrooke"][0].scan, constants)
 
 
 def fit_peak_constants(examples: list[Example], constants: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     logger.info("Fitting the peaks' constants")
-    judged = [each for number, each in enumerate(examples) if number < JUDGED_BRAINS or each.source == "phantom"]
-    return fit_judge((compare(example, constants) for example in judged), JUDGE_STEPS, np.random.default_rng(SEED))
+    with forked(lambda number: compare(examples[number], constants)) as run:
+        verdicts = run((n,) for n, each in enumerate(examples) if n < JUDGED_BRAINS or each.source == "phantom")
+    return fit_judge(verdicts, JUDGE_STEPS, np.random.default_rng(SEED))
 
 
 def write_constants(constants: dict[str, np.ndarray], path: Path) -> None:

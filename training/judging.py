@@ -17,7 +17,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL
 UNITS, BATCH = 16, 2048
 CONFIRMED_DEGREES = 20.0
 # Brains get more than nine in ten, since two parts of one scan share errors that two scans would not.
-PHANTOM_COVERAGE, BRAIN_COVERAGE = 0.9, 0.93
+PHANTOM_COVERAGE, BRAIN_COVERAGE = 0.9, 0.91
 LEAST_FRACTION, LEAST_SHARE = 0.05, 0.2  # of b=0 and of the largest lobe, for a lobe of the left-out volumes to count
 
 
@@ -63,6 +63,7 @@ def compare(example: Example, constants: dict[str, np.ndarray]) -> Verdicts:
 
 def fit_judge(compared: Iterable[Verdicts], steps: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Return the constants of ``doubt.judge``. Two estimates' cones add in quadrature."""
+    torch.set_num_threads(1)
     everything = [torch.from_numpy(np.concatenate(column)) for column in zip(*compared, strict=True)]
     n_features = everything[0].shape[1]
     start = {

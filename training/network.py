@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bids_sparsefod.methods.sparsefod.posterior.anatomy import N_CONTRASTS, alignment
 from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     ATTENUATION,
     AXES,
@@ -24,12 +25,13 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     TO_HARMONICS,
     Evidence,
 )
-from bids_sparsefod.methods.sparsefod.posterior.rounds import AXIS_INPUTS, AXIS_UNITS, ridge_inverse
+from bids_sparsefod.methods.sparsefod.posterior.rounds import AXIS_INPUTS, AXIS_UNITS, OF_EACH_ROUND, ridge_inverse
 from bids_sparsefod.methods.sparsefod.posterior.surroundings import LOBE_SHARPNESS
+from bids_sparsefod.model.scan.neighbours import closeness
 
 ROUNDS = 4
 LINK_INPUTS, LINK_UNITS = 8, 8
-VOXEL_INPUTS, VOXEL_UNITS = 13 + N_SCAN_TRAITS, 16
+VOXEL_INPUTS, VOXEL_UNITS = 14 + N_SCAN_TRAITS + N_CONTRASTS, 16
 BY_DEGREE = np.array([(BASIS * (degree == DEGREES)) @ TO_HARMONICS for degree in range(0, 9, 2)], np.float32)
 
 Array = Any
@@ -48,7 +50,7 @@ def initial_constants(rng: np.random.Generator) -> dict[str, np.ndarray]:
 
     link_in, link_out = normal(LINK_INPUTS, LINK_UNITS), np.zeros((LINK_UNITS + LINK_INPUTS, 2))
     link_out[LINK_UNITS], link_out[LINK_UNITS + 2], link_out[LINK_UNITS + 5] = -0.7, 0.7, -0.7
-    voxel_bias = np.zeros((ROUNDS, AXIS_UNITS + AXIS_INPUTS + 3))
+    voxel_bias = np.zeros((ROUNDS, AXIS_UNITS + AXIS_INPUTS + 5))
     voxel_bias[:, AXIS_UNITS : AXIS_UNITS + 2] = 0.45
     return {
         "link_in": link_in,
@@ -85,6 +87,9 @@ def as_inputs(evidence: Evidence) -> dict[str, np.ndarray]:
         traits[:, NOISE, None] + 2,
         evidence.scan_traits[FANNING],
     ]
+    near = (neighbours >= 0) * closeness(steps)
+    changes = np.stack([brighter, np.abs(brighter), np.abs(brighter - change[..., ATTENUATION].clip(-1, 1))])
+    changes -= (changes * near).sum(axis=2, keepdims=True) / (near.sum(axis=1, keepdims=True) + 0.01)
     floats = {
         "atoms": evidence.atoms,
         "inverse": ridge_inverse(evidence.atoms),
@@ -98,7 +103,8 @@ def as_inputs(evidence: Evidence) -> dict[str, np.ndarray]:
         "linked": neighbours >= 0,
         "edge": 0.5
         * np.log(0.1 + 100 * (brighter**2 * (neighbours >= 0)).sum(axis=1) / (1 + (neighbours >= 0).sum(axis=1))),
-        "alignment": (steps @ AXES.T) ** 2 / np.square(steps).sum(axis=1, keepdims=True) - 1 / 3,
+        "alignment": alignment(steps),
+        "edges": (3 * changes * near) @ alignment(steps).astype("f4"),
     }
     return {"neighbours": np.ascontiguousarray(neighbours)} | {
         k: np.array(v, "f4", order="C") for k, v in floats.items()
@@ -134,24 +140,29 @@ def estimate(constants: dict[str, Array], scan: dict[str, Array], backend: Backe
     logarithms = xp.tensordot(constants["link_out"].T, xp.concatenate([hidden, pairs]), 1)
     links = scan["linked"] * xp.exp(logarithms.clip(max=4))
     support = links.sum(axis=2) + 0.02
-    pooled = (0.02 * signal + backend.sum_next_door(signal, scan["neighbours"], links[1], None)) / support[1][:, None]
+    pooled, nearby = (
+        (0.02 * values + backend.sum_next_door(values, scan["neighbours"], links[1], None)) / support[1][:, None]
+        for values in (signal, scan["traits"])
+    )
+    change = nearby - scan["traits"]
+    contrasts = [5 * change[:, BRIGHTNESS], nearby[:, MISFIT], 3 * change[:, ATTENUATION], 2 * nearby[:, FIBRE_SHARE]]
     fod = scan["lobes"]
     for stage in range(len(constants["axis_in"])):
-        own = {name: value[stage] for name, value in constants.items() if not name.startswith("link")}
-        fod = _round(own, scan, (fod, pooled, links, support), backend)
+        own = {name: value[stage] for name, value in constants.items() if name.startswith(OF_EACH_ROUND)}
+        fod = _round(own, scan, (fod, pooled, contrasts, links, support), backend)
     return fod
 
 
 def _round(own: dict[str, Array], scan: dict[str, Array], state: tuple, backend: Backend) -> Array:
     xp, atoms, signal, traits = backend.xp, scan["atoms"], scan["signal"], scan["traits"]
-    (fod, pooled, links, support), lobes = state, scan["lobes"]
+    (fod, pooled, contrasts, links, support), lobes = state, scan["lobes"]
     pointing = xp.exp(own["pointing"][0] * scan["alignment"] + own["pointing"][1] * scan["alignment"] ** 2)
     along = backend.sum_next_door(fod, scan["neighbours"], links[0], pointing)
     along = (0.02 * fod + along) / (links[0] @ pointing + 0.02)
     around = (0.02 * fod + backend.sum_next_door(fod, scan["neighbours"], links[1], None)) / support[1][:, None]
 
     variance = xp.exp(2 * traits[:, NOISE])
-    surprise = signal - around @ atoms.T
+    surprise, residual = signal - around @ atoms.T, signal - fod @ atoms.T
     summaries = [
         traits[:, NOISE] + 2,
         traits[:, ATTENUATION],
@@ -164,21 +175,24 @@ def _round(own: dict[str, Array], scan: dict[str, Array], state: tuple, backend:
         xp.log(0.3 + (surprise**2).sum(axis=1) / (scan["rank"] * variance)),
         0.5 * xp.log(0.05 + (signal**2).sum(axis=1) / (scan["rank"] * 0.03)),
         *(value + 0 * variance for value in scan["scan_traits"]),
+        *contrasts,
+        0.5 * xp.log(0.1 + (residual**2).sum(axis=1) / (scan["rank"] * variance)),
     ]
     hidden = _softsign(xp.stack(summaries, axis=1) @ own["voxel_in"] + own["voxel_in_bias"], xp)
     controls = hidden @ own["voxel_out"] + own["voxel_out_bias"]
-    biases, gates = controls[:, :AXIS_UNITS], controls[:, AXIS_UNITS:-3]
-    pooling, noise_gain, doubt = controls[:, -3:-2], controls[:, -2], controls[:, -1:]
+    biases, gates = controls[:, :AXIS_UNITS], controls[:, AXIS_UNITS:-5]
+    pooling, noise_gain, doubt, their_share, own_share = controls[:, -5:].T[..., None]
 
     measured = signal + pooling * (pooled - signal)
     filters = xp.tensordot(own["filters"], scan["by_degree"], 1)
     inputs = [fod, along, around, lobes, fod @ filters[0], along @ filters[1]]
-    inputs += [measured @ scan["inverse"], surprise @ scan["inverse"]]
+    inputs += [measured @ scan["inverse"], surprise @ scan["inverse"], *scan["edges"]]
     base, spread = backend.mix_axes(xp.stack(inputs), gates, biases, own["axis_in"], own["axis_out"])
     mean = 0.5 * (base + xp.sqrt(base**2 + 0.04))
     prior = 3 * (mean + 0.1) * xp.exp(3 * _softsign((spread + doubt) / 3, xp))
 
-    noise = xp.exp(2 * _softsign(noise_gain, xp)) * (variance + 3e-4)
+    noise = xp.exp(2 * _softsign(noise_gain[:, 0], xp)) * (variance + 3e-4)
+    measured = measured + their_share * (pooled - signal + surprise) + own_share * residual
     return mean + prior * backend.pull(atoms, prior, noise, measured - mean @ atoms.T)
 
 

@@ -13,7 +13,6 @@ FOD_DEGREE = 8
 # A spike cut off at degree 8 rings at 8% of its height, and tracking would follow the rings. Blurring it by
 # exp(-_BLUR l (l + 1)) leaves lobes as high and wide as those of constrained spherical deconvolution.
 _BLUR = 0.02
-_FULL_GREY = 0.4  # grey-matter-like fraction from which a voxel has all of a fit's ``grey_level``
 
 
 def sh_degrees(degree: int) -> np.ndarray:
@@ -69,12 +68,13 @@ def fod_harmonics(fit: FibreFit, compute: Compute = SERIAL) -> np.ndarray:
     """Return (n_voxels, 45) float32 coefficients, in world axes.
 
     Each FOD integrates to its voxel's fibre fraction: MRtrix3's scale, for which its tracking thresholds are set. A
-    fit's ``grey_level`` comes on top, by the square of the grey fraction, which leaves white matter nearly as it is.
+    fit's ``grey_levels`` come on top.
     """
     taper = lobe_taper()
     if fit.harmonics is not None:
         coefficients = fit.harmonics * taper.astype(np.float32)
-        coefficients[:, 0] += np.sqrt(4 * np.pi) * fit.grey_level * np.minimum(fit.isotropic[:, 0] / _FULL_GREY, 1) ** 2
+        if fit.grey_levels is not None:
+            coefficients[:, 0] += np.sqrt(4 * np.pi) * fit.grey_levels
         return coefficients
     total = total_weight(fit)
     coefficients = np.empty((len(fit), len(taper)), np.float32)

@@ -61,6 +61,6 @@ def fibre_maps(scan: MaskedScan, fit: FibreFit, peaks: Peaks, fod: Harmonics, re
         images["converged"] = fit.converged.astype(np.uint8)
     estimates = fit.estimates | {"VoxelsNotConverged": int(np.count_nonzero(~fit.converged))}
     sidecars = {param: _SIDECARS[param] for param in images}
-    if fit.grey_level:
+    if fit.grey_levels is not None:
         sidecars["fod"] = sidecars["fod"] | {"Description": _FOD_WITH_GREY}
     return Maps(scan.mask, scan.affine, images, sidecars, estimates, space=scan.space)

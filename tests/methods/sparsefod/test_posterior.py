@@ -20,8 +20,9 @@ from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.sparsefod.posterior import rounds
+from bids_sparsefod.methods.sparsefod.posterior.anatomy import N_EDGES, Anatomy
 from bids_sparsefod.methods.sparsefod.posterior.averaging import shipped_constants
-from bids_sparsefod.methods.sparsefod.posterior.evidence import gather_evidence
+from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, BRIGHTNESS, gather_evidence
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
 from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 from bids_sparsefod.methods.table import METHODS
@@ -63,10 +64,28 @@ def test_the_kernels_compute_what_the_constants_were_fitted_to(phantom, directio
     scan = simulate_scan(phantom, even_scheme(directions, b))
     calibration = calibrate(scan)
     evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
-    constants = {name: values for name, values in shipped_constants().items() if not name.startswith("lobe")}
+    constants = shipped_constants()
     expected = network["estimate"](constants, network["as_inputs"](evidence))
     assert expected.std() > 1
     np.testing.assert_allclose(posterior_mean(evidence, constants, SERIAL), expected, atol=0.01)
+
+
+def test_an_edge_shows_along_its_normal_and_the_border_of_the_mask_is_none(phantom):
+    scan = simulate_scan(phantom, even_scheme(6, 1000))
+    calibration, x = calibrate(scan), np.argwhere(scan.mask)[:, 0]
+    evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
+    evidence.traits[:] = 0
+    evidence.traits[:, BRIGHTNESS] = 0.4 * (x >= 10)
+    anatomy, edges = Anatomy(evidence), np.empty((N_EDGES, len(scan), len(AXES)), "f4")
+    anatomy.measure(np.tile(evidence.neighbours >= 0, 2).astype("f4"), slice(0, len(scan)))
+    anatomy.draw_edges(slice(None), edges)
+
+    beside, inside = np.isin(x, (9, 10)), (evidence.neighbours >= 0).all(axis=1)
+    assert np.count_nonzero(beside & inside) > 20
+    assert not edges[:, ~beside].any()
+    assert degrees_between(AXES[edges[1, beside & inside].argmax(axis=1)], scan.affine[:3, 0] / 2).max() < 12
+    brighter_next_door = np.sign(anatomy.contrasts[:, 0].round(3))
+    np.testing.assert_array_equal(brighter_next_door[inside], (1 * (x == 9) - (x == 10))[inside])
 
 
 def test_the_size_of_the_blocks_that_are_replaced_in_turn_changes_nothing(phantom, monkeypatch):

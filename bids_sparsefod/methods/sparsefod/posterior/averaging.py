@@ -18,7 +18,7 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
 )
 from bids_sparsefod.methods.sparsefod.posterior.lobes import Lobes, choose_mixture, split_lobes
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
-from bids_sparsefod.methods.sparsefod.posterior.tissue import least_mean, share_remainder
+from bids_sparsefod.methods.sparsefod.posterior.tissue import grey_levels, least_mean, share_remainder
 from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.calibration.rician import signal_from_mean
 from bids_sparsefod.model.fibres.fit import FibreFit
@@ -30,9 +30,6 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 _LOBE_BASIS = (BASIS * lobe_taper() ** 0.3 * (DEGREES > 0)).T.astype(np.float32)
 _SHARP_ODDS = 0.6  # logarithm, in favour of a sparse fibre where the sparse fit's model holds
 _SPARSE_SHARE = 0.5  # of a peak's length; the mean alone would shrink every fibre that is in doubt
-# A brain's grey matter holds fibres that no short scan can place. Their mean is flat and, though each would pass
-# tckgen's cut-off of 0.1, falls below it, which would end every streamline at the first voxel in doubt.
-_GREY_LEVEL = 0.12
 _TISSUE_FANNING = (0.035, 0.065)  # rad^2. Where bundles fan less than a brain's, what is isotropic holds no fibres.
 _CHUNK = 4096  # voxels
 _MOST_SIGNAL = 1.5  # of a bundle's; a weighted signal beyond this comes of a b=0 that is noise or artefact
@@ -40,14 +37,20 @@ _MOST_SIGNAL = 1.5  # of a bundle's; a weighted signal beyond this comes of a b=
 
 @functools.cache
 def shipped_constants() -> dict[str, np.ndarray]:
-    """Return the networks' constants, which ``training/fit_constants.py`` makes."""
+    """Return the fitted constants, which ``training/fit_constants.py`` makes."""
     text = resources.files(__package__).joinpath("constants.json").read_text(encoding="ascii")
     return {name: np.array(values, np.float32) for name, values in json.loads(text).items()}
 
 
-def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit, compute: Compute) -> FibreFit:
+def average_fibres(
+    scan: MaskedScan,
+    calibration: Calibration,
+    sparse: FibreFit,
+    compute: Compute,
+    constants: dict[str, np.ndarray] | None = None,
+) -> FibreFit:
     """Return the fit whose ``harmonics`` are the mean FOD, and whose spikes are its peaks."""
-    constants, response, n_voxels = shipped_constants(), calibration.response, len(scan)
+    constants, response, n_voxels = constants or shipped_constants(), calibration.response, len(scan)
     evidence = gather_evidence(scan, calibration, sparse, compute)
     fods = posterior_mean(evidence, constants, compute)
     bvals, noise = scan.acquisition.shell_bvals, calibration.noise_levels(n_voxels)
@@ -55,7 +58,7 @@ def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit,
     harmonics, peaks = np.empty((n_voxels, len(DEGREES)), "f4"), np.zeros((n_voxels, MAX_PEAKS, 5), "f4")
     isotropic, corrections = np.empty((2, n_voxels, 2), np.float32)
     favour = _SHARP_ODDS * choose_mixture(evidence.scan_traits[FANNING]).anchor
-    grey_level = round(float(np.interp(calibration.fanning, _TISSUE_FANNING, (0, _GREY_LEVEL))), 3)
+    grey_level = round(float(np.interp(calibration.fanning, _TISSUE_FANNING, (0, float(constants["grey_level"])))), 3)
 
     def finish(start: int, stop: int) -> None:
         rows = slice(start, stop)
@@ -88,7 +91,7 @@ def average_fibres(scan: MaskedScan, calibration: Calibration, sparse: FibreFit,
         uncertainty=uncertainty,
         harmonics=harmonics,
         corrections=corrections,
-        grey_level=grey_level,
+        grey_levels=grey_levels(isotropic[:, 0], grey_level, float(constants["grey_full"])) if grey_level else None,
         estimates=sparse.estimates | {"GreyMatterLevel": grey_level},
     )
 
