@@ -144,7 +144,9 @@ def preprocessed(brains: list[Brain]) -> None:
         prepare(mrtrix, scan.mask, denoised=True)
         clean = replace(scan, signal=np.abs(mrtrix.read_voxels("dwi.nii", scan.mask)).astype("f4", order="C"))
         for each in (clean, moved_and_back(clean)):
-            yield cell(brain.score(fit(each).harmonics[brain.scored[scan.mask]]))
+            # Our FOD is a share of the processed b=0, and the score expects one of the raw b=0.
+            ours = fit(each).harmonics * (each.s0 / scan.s0)[:, None]
+            yield cell(brain.score(ours[brain.scored[scan.mask]]))
             yield cell(brain.score(brain.csd(each, "plain", brain.scored)))
 
     header = ["Scan", "Denoised: `sparsefod`", "CSD", "Then resampled: `sparsefod`", "CSD"]
