@@ -80,6 +80,7 @@ def read_brains(data: Path) -> dict[str, list[Brain]]:
     )
     sherbrooke[1][..., : int(0.35 * sherbrooke[1].shape[2])] = False  # The cerebrum is enough, and quicker.
     steady = (steadied(*sherbrooke[:2], sherbrooke[3]), *sherbrooke[1:])
+    # A pair multiplies the size of the voxels, and b. A repeated one is drawn more often.
     return {
         "slices": [
             _brain("slices", _coarser(*slices, (factor, factor, 1)), power)

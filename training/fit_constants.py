@@ -1,4 +1,4 @@
-"""Remake the constants of the default method's FOD, peaks and cones.
+"""Remake the constants of the default method's FOD, peaks and cones, and the FOD's level in grey matter.
 
     pip install -e ".[training]"
     python training/fit_constants.py DATA

@@ -16,7 +16,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL
 
 UNITS, BATCH = 16, 2048
 CONFIRMED_DEGREES = 20.0
-# Brains get more than nine in ten, since two parts of one scan share errors that two scans would not.
+# Brains get a little over nine in ten, since two parts of one scan share errors that two scans would not.
 PHANTOM_COVERAGE, BRAIN_COVERAGE = 0.9, 0.91
 LEAST_FRACTION, LEAST_SHARE = 0.05, 0.2  # of b=0 and of the largest lobe, for a lobe of the left-out volumes to count
 
