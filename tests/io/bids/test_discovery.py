@@ -1,61 +1,18 @@
 import json
-import multiprocessing
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+from bids_trees import SCAN, add, names, only, place
 from scan_files import AFFINES, Scan, assert_same, load, write_description, write_image
 
 from bids_sparsefod.errors import BadDataError, MissingInputError, NotBIDSError, NothingSelectedError, UsageError
 from bids_sparsefod.io.bids.discovery import find_scans
-from bids_sparsefod.io.bids.index import SubjectIndex
 
-SCAN = Scan.random(affine=AFFINES["LPS"])
 OTHER = SCAN.but(directions=SCAN.directions[:, ::-1])
 SPLIT = Scan.random(bvals=(0, 1000, 1000, 1000, 1000, 0, 2000, 2000, 2000, 2000))
 QSIPREP = {"DatasetType": "derivative", "GeneratedBy": [{"Name": "qsiprep"}]}
-
-
-@pytest.fixture
-def root(tmp_path):
-    return write_description(tmp_path / "bids")
-
-
-def place(root, name, folder="dwi"):
-    """Return where a file whose name starts with its subject and session belongs."""
-    return root.joinpath(*(piece for piece in name.split("_") if piece.startswith(("sub-", "ses-"))), folder, name)
-
-
-def add(root, name, scan=SCAN, **options):
-    return scan.write(place(root, f"{name}_dwi"), **options)
-
-
-def add_image(root, name, folder="dwi"):
-    return str(write_image(np.ones(SCAN.data.shape[:3], bool), SCAN.affine, place(root, f"{name}.nii.gz", folder)))
-
-
-def names(root, **options):
-    return [scan.name for scan in find_scans(root, **options).scans]
-
-
-def only(root, **options):
-    (scan,) = find_scans(root, **options).scans
-    return scan
-
-
-@pytest.fixture(scope="module")
-def study(tmp_path_factory):
-    root = write_description(tmp_path_factory.mktemp("study"))
-    for name in ("sub-1_ses-a_run-01", "sub-1_ses-a_run-02", "sub-1_ses-b_acq-short", "sub-10"):
-        add(root, name)
-    for suffix in ("ADC", "expADC", "FA", "colFA", "S0map", "trace", "sbref"):
-        add_image(root, f"sub-10_{suffix}")
-    add_image(root, "sub-1_ses-c_T1w", "anat")
-    add_image(root, "sub-2_T1w", "anat")
-    add(root / "derivatives/other", "sub-10_desc-preproc")
-    (root / "sub-10/dwi/._sub-10_dwi.nii.gz").touch()
-    return root
 
 
 def test_only_diffusion_scans_are_found(study):
@@ -360,41 +317,6 @@ def test_other_tools_derivatives_follow_the_bids_rule(root):
     assert loaded.warnings == ()
 
 
-def test_the_scans_own_mask_is_the_closest_in_its_space(root, tmp_path):
-    add(root, "sub-1_run-1_space-T1w_desc-preproc")
-    elsewhere = tmp_path / "masks"
-    for decoy in ("run-2_space-T1w_desc-brain", "run-1_space-MNI_desc-brain", "desc-brain", "space-T1w_desc-wm"):
-        add_image(elsewhere, f"sub-1_{decoy}_mask")
-    assert only(root, derivatives=[elsewhere]).mask is None
-    for better in (
-        (root, "sub-1_desc-brain_mask", "anat"),
-        (elsewhere, "sub-1_space-T1w_desc-brain_mask"),
-        (elsewhere, "sub-1_run-01_space-T1w_desc-brain_mask"),
-        (root, "sub-1_run-1_space-T1w_desc-brain_mask"),
-    ):
-        path = add_image(*better)
-        assert load(only(root, derivatives=[elsewhere]), mask="auto").estimates["Mask"] == path
-
-
-def test_a_raw_scan_takes_no_mask_from_the_anatomy_or_another_space(root, tmp_path):
-    add(root, "sub-1")
-    add_image(tmp_path / "other", "sub-1_desc-brain_mask", "anat")
-    add_image(tmp_path / "other", "sub-1_space-ACPC_desc-brain_mask")
-    scan = only(root, derivatives=[tmp_path / "other"])
-    assert scan.mask is None
-    assert "No mask and no reference peaks" in scan.warnings[0]
-
-
-def test_reference_peaks(root, tmp_path):
-    add(root, "sub-1_acq-short")
-    add_image(tmp_path / "truth", "sub-1_model-a_param-fod_dwimap")
-    peaks = add_image(tmp_path / "truth", "sub-1_model-b_param-peaks_dwimap")
-    scan = only(root, derivatives=[tmp_path / "truth"])
-    assert (scan.reference, scan.warnings) == (peaks, ())
-    add_image(tmp_path / "truth", "sub-1_model-c_param-peaks_dwimap")
-    assert "More than one file" in only(root, derivatives=[tmp_path / "truth"]).warnings[0]
-
-
 def test_annexed_files_keep_their_names_and_may_be_absent(root):
     (root / ".git").mkdir()
     for index, path in enumerate(add(root, "sub-1") + add(root, "sub-2")):
@@ -420,71 +342,3 @@ def test_awkward_paths_and_a_read_only_dataset(tmp_path, monkeypatch, folder):
         assert found.notes == ()
         assert_same(load(*found.scans), SCAN)
     assert {path: path.stat().st_mtime_ns for path in [root, *root.rglob("*")]} == before
-
-
-def test_a_job_for_one_subject_touches_no_other(study, monkeypatch):
-    touched = []
-    for name in ("scandir", "listdir", "stat"):
-        original = getattr(os, name)
-        monkeypatch.setattr(os, name, lambda p, *a, call=original, **k: touched.append(str(p)) or call(p, *a, **k))
-    assert names(study, participants=["10"]) == ["sub-10"]
-    inside = {Path(path).relative_to(study).parts[:1] for path in touched if path.startswith(str(study))}
-    assert inside - {(), ("dataset_description.json",)} == {("sub-10",)}
-
-
-def test_a_kept_index_is_reused_and_never_stale(root, tmp_path, monkeypatch):
-    database = tmp_path / "index"
-    image = add(root, "sub-1_run-1")[0]
-    assert names(root, database_dir=database) == ["sub-1_run-1"]
-    with monkeypatch.context() as patch:
-        patch.setattr("bids.layout.BIDSLayoutIndexer.__call__", lambda *_: pytest.fail("indexed again"))
-        assert names(root, database_dir=database) == ["sub-1_run-1"]
-    add(root, "sub-1_ses-b_run-2")
-    image.unlink()
-    assert names(root, database_dir=database) == ["sub-1_ses-b_run-2"]
-    moved = root.rename(tmp_path / "moved")
-    assert only(moved, database_dir=database).images[0].startswith(str(moved))
-
-
-def test_an_unusable_index_costs_only_a_note(root, tmp_path):
-    add(root, "sub-1")
-    find_scans(root, database_dir=tmp_path / "index")
-    (stored,) = (tmp_path / "index").rglob("*.sqlite")
-    stored.write_text("damaged")
-    for database in (tmp_path / "index", stored / "below a file"):
-        found = find_scans(root, database_dir=database)
-        assert len(found.scans) == 1
-        assert "indexed in memory" in found.notes[0]
-
-
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_jobs_that_start_at_once_share_an_index(study, tmp_path):
-    expected = find_scans(study, participants=["1"])
-    context = multiprocessing.get_context("fork")
-    barrier = context.Barrier(6)
-
-    def job():
-        barrier.wait()
-        assert find_scans(study, participants=["1"], database_dir=tmp_path) == expected
-
-    jobs = [context.Process(target=job) for _ in range(6)]
-    for process in jobs:
-        process.start()
-    for process in jobs:
-        process.join()
-    assert [process.exitcode for process in jobs] == [0] * 6
-    assert len(list(tmp_path.iterdir())) == 1
-
-
-def test_the_plain_listing_finds_what_pybids_finds(tmp_path):
-    folder = tmp_path / "sub-01"
-    names = ["sub-01_dwi.nii", "sub-01_acq-a_dwi.nii.gz", "sub-01_odd_dwi.nii.gz", "sub-01_acq-1.5_dwi.nii", "dwi.nii"]
-    names += ["sub-01_sbref.nii", "sub-01_dwi.bval", "sub-01_dwi.nii.gz.bak", "._sub-01_dwi.nii", "sub-01_DWI.nii"]
-    for place in ("dwi", "ses-a/dwi", "anat", "ses-a/fmap", "dwi/old", "dwi/sub-01_acq-folder_dwi.nii"):
-        (folder / place).mkdir(parents=True)
-        for name in names:
-            (folder / place / name).touch()
-    (folder / "dwi/sub-01_acq-annexed_dwi.nii").symlink_to("absent")
-    listed = SubjectIndex(folder).images()
-    assert len(listed) == 7
-    assert listed == SubjectIndex(folder).images({"suffix": ["dwi"]})
