@@ -140,10 +140,7 @@ def estimate(constants: dict[str, Array], scan: dict[str, Array], backend: Backe
     logarithms = xp.tensordot(constants["link_out"].T, xp.concatenate([hidden, pairs]), 1)
     links = scan["linked"] * xp.exp(logarithms.clip(max=4))
     support = links.sum(axis=2) + 0.02
-    pooled, nearby = (
-        (0.02 * values + backend.sum_next_door(values, scan["neighbours"], links[1], None)) / support[1][:, None]
-        for values in (signal, scan["traits"])
-    )
+    pooled, nearby = (_mean_around(values, scan, links, support, backend) for values in (signal, scan["traits"]))
     change = nearby - scan["traits"]
     contrasts = [5 * change[:, BRIGHTNESS], nearby[:, MISFIT], 3 * change[:, ATTENUATION], 2 * nearby[:, FIBRE_SHARE]]
     fod = scan["lobes"]
@@ -159,7 +156,7 @@ def _round(own: dict[str, Array], scan: dict[str, Array], state: tuple, backend:
     pointing = xp.exp(own["pointing"][0] * scan["alignment"] + own["pointing"][1] * scan["alignment"] ** 2)
     along = backend.sum_next_door(fod, scan["neighbours"], links[0], pointing)
     along = (0.02 * fod + along) / (links[0] @ pointing + 0.02)
-    around = (0.02 * fod + backend.sum_next_door(fod, scan["neighbours"], links[1], None)) / support[1][:, None]
+    around = _mean_around(fod, scan, links, support, backend)
 
     variance = xp.exp(2 * traits[:, NOISE])
     surprise, residual = signal - around @ atoms.T, signal - fod @ atoms.T
@@ -194,6 +191,10 @@ def _round(own: dict[str, Array], scan: dict[str, Array], state: tuple, backend:
     noise = xp.exp(2 * _softsign(noise_gain[:, 0], xp)) * (variance + 3e-4)
     measured = measured + their_share * (pooled - signal + surprise) + own_share * residual
     return mean + prior * backend.pull(atoms, prior, noise, measured - mean @ atoms.T)
+
+
+def _mean_around(values: Array, scan: dict[str, Array], links: Array, support: Array, backend: Backend) -> Array:
+    return (0.02 * values + backend.sum_next_door(values, scan["neighbours"], links[1], None)) / support[1][:, None]
 
 
 def _softsign(values: Array, xp: ModuleType) -> Array:

@@ -29,10 +29,10 @@ def alignment(steps: np.ndarray) -> np.ndarray:
 
 
 class Anatomy:
-    """Each voxel's contrasts with its surroundings, and how three images change from it along each axis.
+    """Each voxel's contrasts with its surroundings, and three edges: changes from it along each axis.
 
-    Those changes are of the brightness, of its size, and of the size of the b=0 signal's. They are of degree 2 over
-    the axes, so five numbers hold each.
+    They are the change in brightness, the size of that change, and the size of the change in the b=0 signal. Each is
+    of degree 2 over the axes, so five numbers hold it.
     """
 
     def __init__(self, evidence: Evidence) -> None:
