@@ -23,11 +23,11 @@ from bids_sparsefod.io.files.nifti_reader import load_peaks
 from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.stages import choose_recipe, fit_sparse
-from bids_sparsefod.model.calibration.estimation import calibrate
-from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.peaks import Peaks, find_peaks
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 COMPUTE = Compute(threads=2)

@@ -14,8 +14,8 @@ from common import print_table, read_scan
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.damage.screening import screen
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.preparation.damage.screening import screen
 
 STRONG, NEAR = 0.5, 8  # fraction, degrees
 

@@ -23,9 +23,9 @@ from bids_sparsefod.io.dwi.loading import check_scan, find_mask, load_scan
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.nifti_writer import save_volumes
 from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.model.scan.coherence import likely_fixes
 from bids_sparsefod.model.scan.frames import FIXES, bvec_frame, fix_matrix
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.table.coherence import likely_fixes
 
 HCP_SHAPE = (145, 174, 145)
 HCP_MASK_VOXELS = 800_000

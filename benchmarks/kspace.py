@@ -38,8 +38,8 @@ from bids_sparsefod.model.kspace.objective import to_factors, to_tensors
 from bids_sparsefod.model.kspace.samples import KSpace
 from bids_sparsefod.model.kspace.unfolding import Unfolding, unfold_images
 from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.model.scan.brain_mask import automatic_mask
 from bids_sparsefod.model.tensor import fit_tensors, fractional_anisotropy, principal_direction
+from bids_sparsefod.preparation.brain_mask import automatic_mask
 from bids_sparsefod.solvers.joint_variation import joint_variation
 from bids_sparsefod.solvers.lbfgs import descend
 

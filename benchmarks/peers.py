@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
 from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 
 MOST_PEAKS = 5

@@ -24,9 +24,9 @@ from bids_sparsefod.evaluation.left_out import score_left_out
 from bids_sparsefod.evaluation.schemes import most_even_subset
 from bids_sparsefod.io.files.nifti_writer import save_image
 from bids_sparsefod.methods.base import NoSettings
+from bids_sparsefod.methods.predicted_scan import predicted_tensors
 from bids_sparsefod.methods.reconstruction import Reconstruction, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
-from bids_sparsefod.model.fibres.predicted_scan import predicted_tensors
 from bids_sparsefod.model.harmonics import fod_harmonics
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy

@@ -26,8 +26,6 @@ from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.signal import srl1
 from bids_sparsefod.methods.signal.settings import SRL1Settings
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.calibration.estimation import calibrate
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.harmonics import sh_basis, sh_degrees
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
@@ -36,6 +34,8 @@ from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
 from bids_sparsefod.model.signal.residual_bound import noise_bound
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.model.tensor import fit_tensors, fractional_anisotropy
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 COUNTS = range(16, 33, 2)

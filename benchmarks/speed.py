@@ -25,10 +25,10 @@ from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
-from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 THREADS, REPEATS = 2, 3

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from bids_sparsefod.methods.dipy_model import SparseFODFit as SparseFODFit
     from bids_sparsefod.methods.dipy_model import SparseFODModel as SparseFODModel
     from bids_sparsefod.methods.kspace.api import fit_kspace as fit_kspace
-    from bids_sparsefod.model.calibration.response import Response as Response
+    from bids_sparsefod.model.fibres.response import Response as Response
     from bids_sparsefod.model.kspace.samples import KSpace as KSpace
     from bids_sparsefod.solvers.sparse.structured import structured_sparsity as structured_sparsity
 
@@ -27,7 +27,7 @@ __version__ = "0.2.0"
 
 _MODULES = {
     "KSpace": "model.kspace.samples",
-    "Response": "model.calibration.response",
+    "Response": "model.fibres.response",
     "SparseFODError": "errors",
     "SparseFODFit": "methods.dipy_model",
     "SparseFODModel": "methods.dipy_model",

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.response import Response
 
 RESPONSE = Response.of_fibre(1.7e-3, 0.3e-3)
 

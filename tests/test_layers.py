@@ -5,7 +5,8 @@ import ast
 import pytest
 from source_files import PACKAGE, imported_modules
 
-LAYERS = ("cli", "engine", "workflows", "interfaces", "reports", "io", "evaluation", "methods", "model", "solvers")
+WITH_NIPYPE = ("cli", "engine", "workflows", "interfaces")
+LAYERS = (*WITH_NIPYPE, "reports", "io", "evaluation", "methods", "preparation", "model", "solvers")
 OPEN_TO_ALL = {"errors", "_lazy", "_locking", "__version__"}
 MOST_MODULES = 15
 FOLDERS = sorted({path.parent for path in PACKAGE.rglob("*.py")})
@@ -29,7 +30,7 @@ def test_imports_point_down(layer):
     assert [(file, parts) for file, parts in ours if not allowed.intersection(parts[1:2])] == []
 
 
-@pytest.mark.parametrize("layer", LAYERS[4:])
+@pytest.mark.parametrize("layer", LAYERS[len(WITH_NIPYPE) :])
 def test_nipype_is_in_the_top_four_layers_only(layer):
     assert [file for file, parts in imports_of(layer) if parts[0] == "nipype"] == []
 

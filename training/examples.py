@@ -25,12 +25,13 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     signal_atoms,
 )
 from bids_sparsefod.methods.sparsefod.stages import fit_sparse
-from bids_sparsefod.model.calibration.estimation import calibrate
-from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import FOD_DEGREE, sh_basis
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
 

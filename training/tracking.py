@@ -14,10 +14,10 @@ from bids_sparsefod.evaluation.schemes import most_even_subset
 from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 from bids_sparsefod.methods.sparsefod.posterior.tissue import grey_levels
 from bids_sparsefod.methods.sparsefod.stages import fit_sparse
-from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.harmonics import fod_harmonics
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))

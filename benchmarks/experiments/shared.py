@@ -6,10 +6,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 # From the sparse DBF paper. The basis-pursuit paper, by the same group, states no diffusivities.
 DBF_RESPONSE = Response.of_fibre(1e-3, 2.22e-4)

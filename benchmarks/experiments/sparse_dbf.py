@@ -8,10 +8,10 @@ from experiments.shared import DBF_RESPONSE, fit, new_figure, with_rician_noise
 
 from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 SNR, N_VOXELS = 10, 1400
 SCHEME = even_scheme(64, 1000)  # The paper's in-vivo scheme; it states none for the simulation.

@@ -12,9 +12,9 @@ from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.loading import check_scan, load_scan
 from bids_sparsefod.io.files.nifti_reader import load_peaks
-from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 
 COUNTS, SNRS, SEEDS, BVAL = (30, 20, 15, 10, 6), (30, 10), range(3), 2000
 COMPARED = ("l2l0", "l2l0ss")

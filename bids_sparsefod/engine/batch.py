@@ -114,7 +114,7 @@ def _needed_later(started: Sequence[Run]) -> list[str]:
     modules = []
     for job, method in started:
         if isinstance(job, ImageJob) and job.budget.threads > 1:
-            modules.append("bids_sparsefod.model.calibration.estimation")
+            modules.append("bids_sparsefod.preparation.calibration.estimation")
             modules += [METHODS[method].module] if method in METHODS else []
             modules += [] if job.options.no_report else ["bids_sparsefod.reports.figures.selection"]
     return modules

@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.evaluation.geometry import GEOMETRIES, Scene, Shape
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 
 WHITE_S0 = 1000.0
 SMALLEST_FIBRE = 0.15  # share of the b=0 signal below which a fibre is left out of the truth

@@ -18,8 +18,8 @@ from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.reports.quality.summary import summarise_maps
 
 _RESULT_LISTS = tuple(

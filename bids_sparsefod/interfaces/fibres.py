@@ -9,12 +9,12 @@ from nipype.interfaces.base import File, TraitedSpec
 
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
 from bids_sparsefod.io.files import store
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import Dictionary, build_dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.prediction import fit_residual
 from bids_sparsefod.model.harmonics import fod_harmonics
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 
 class _CalibratedScanInputSpec(StepInputSpec):

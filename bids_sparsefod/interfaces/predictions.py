@@ -14,10 +14,10 @@ from bids_sparsefod.io.derivatives.writing import write_maps, write_recovered
 from bids_sparsefod.io.dwi.targets import target_directions
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.text import read_json
-from bids_sparsefod.model.calibration.response import Calibration
+from bids_sparsefod.methods.predicted_scan import predict_scan, predicted_tensors, tensor_bvals
 from bids_sparsefod.model.fibres.fit import FibreFit
-from bids_sparsefod.model.fibres.predicted_scan import predict_scan, predicted_tensors, tensor_bvals
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 _PREDICTED = (
     "Predicted, not measured: the fit's signal in new directions, after the measured mean b=0; zero outside the mask. "

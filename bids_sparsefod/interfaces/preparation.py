@@ -15,7 +15,7 @@ from bids_sparsefod.io.dwi.noise_maps import load_noise_map
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_writer import save_image
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
 
 
@@ -172,7 +172,7 @@ class Calibrate(Step):
     input_spec, output_spec = _CalibrateInputSpec, _CalibrateOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        from bids_sparsefod.model.calibration.estimation import calibrate
+        from bids_sparsefod.preparation.calibration.estimation import calibrate
 
         scan = store.load(self.inputs.scan_file, MaskedScan)
         noise_file = self.optional("noise_file")

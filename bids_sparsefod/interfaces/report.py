@@ -11,10 +11,10 @@ from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_reader import load_image
 from bids_sparsefod.io.files.tables import read_table
 from bids_sparsefod.io.files.text import read_json
-from bids_sparsefod.model.calibration.response import Calibration
-from bids_sparsefod.model.damage.screening import OutlierMap
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.damage.screening import OutlierMap
 from bids_sparsefod.reports.figures.pieces import write_piece
 
 

@@ -9,11 +9,11 @@ from bids_sparsefod.io.derivatives.signal_maps import signal_maps
 from bids_sparsefod.io.dwi.targets import target_directions
 from bids_sparsefod.io.files import store
 from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.scan.frames import CONVENTIONS
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.fit import SignalFit
 from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 
 class _FitSignalInputSpec(MethodInputSpec):

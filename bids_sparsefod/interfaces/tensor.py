@@ -16,7 +16,7 @@ from bids_sparsefod.io.kspace.reader import read_kspace
 from bids_sparsefod.io.kspace.tensor_maps import tensor_maps
 from bids_sparsefod.io.kspace.volumes import gradient_files
 from bids_sparsefod.model.kspace.fit import TensorFit
-from bids_sparsefod.model.scan.brain_mask import automatic_mask
+from bids_sparsefod.preparation.brain_mask import automatic_mask
 
 
 class _KSpaceInputSpec(StepInputSpec):

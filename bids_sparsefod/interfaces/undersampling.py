@@ -12,8 +12,8 @@ from bids_sparsefod.io.derivatives.scores import ScoreRow
 from bids_sparsefod.io.files import store
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 
 class _SubsampleScanInputSpec(StepInputSpec):

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import Dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
-from bids_sparsefod.model.resolution.fibres import fit_to_fine
-from bids_sparsefod.model.resolution.lattice import Regridding
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.resolution.fibres import fit_to_fine
+from bids_sparsefod.preparation.resolution.lattice import Regridding
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 

@@ -11,17 +11,17 @@ from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import Reconstruction, check_fits_images, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.calibration.response import Response
-from bids_sparsefod.model.damage.screening import screen
 from bids_sparsefod.model.fibres.dipy_peaks import peaks_and_metrics
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import sh_basis
-from bids_sparsefod.model.scan.cleaning import clean_scan, odd_volumes
-from bids_sparsefod.model.scan.coherence import degrees_between, find_misalignment
 from bids_sparsefod.model.scan.dipy_gradients import from_gtab
 from bids_sparsefod.model.scan.gradient_table import check_table
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
-from bids_sparsefod.model.scan.order import find_disorder
 from bids_sparsefod.model.signal.odf_peaks import harmonic_degree
+from bids_sparsefod.preparation.cleaning import clean_scan, odd_volumes
+from bids_sparsefod.preparation.damage.screening import screen
+from bids_sparsefod.preparation.table.coherence import degrees_between, find_misalignment
+from bids_sparsefod.preparation.table.order import find_disorder
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 

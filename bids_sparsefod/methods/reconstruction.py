@@ -8,17 +8,18 @@ import numpy as np
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.methods.base import Method
-from bids_sparsefod.model.calibration.estimation import calibrate
-from bids_sparsefod.model.calibration.response import Calibration, Response
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.peaks import Peaks, find_peaks
 from bids_sparsefod.model.fibres.prediction import predict_signal
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import fod_harmonics
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.fit import SignalFit
 from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 

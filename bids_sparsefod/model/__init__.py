@@ -1,1 +1,1 @@
-"""What the methods share: acquisition, mask, noise, response, dictionary, peaks, harmonics."""
+"""What is described, and its mathematics: spheres, harmonics, tensors, scans, fibres and k-space."""

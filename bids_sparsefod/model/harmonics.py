@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.polynomial import legendre
 
-from bids_sparsefod.model.calibration.response import WhiteMatter
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.response import WhiteMatter
 from bids_sparsefod.model.fibres.spikes import sum_by_voxel, total_weight
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 

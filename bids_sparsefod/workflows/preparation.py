@@ -9,7 +9,7 @@ from nipype.pipeline.engine import Workflow
 from bids_sparsefod.interfaces.preparation import Calibrate, CheckScan, FindMask, LoadScan
 from bids_sparsefod.io.dwi.noise_maps import parse_noise
 from bids_sparsefod.io.dwi.responses import parse_response
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
 
 FILE_INPUTS = ("dwi_file", "bval_file", "bvec_file", "mask_file")

@@ -8,7 +8,7 @@ from nipype.pipeline.engine import Workflow
 
 from bids_sparsefod.interfaces.derivatives import WriteDerivatives
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, across, identity_node, into, out_of, same, step_node
 from bids_sparsefod.workflows.fibres import init_fibres_wf
 from bids_sparsefod.workflows.preparation import FILE_INPUTS, init_preparation_wf

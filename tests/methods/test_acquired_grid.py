@@ -11,9 +11,9 @@ from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.peaks import find_peaks
-from bids_sparsefod.model.resolution.fibres import fit_to_fine
-from bids_sparsefod.model.resolution.lattice import Lattice, Regridding
 from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.preparation.resolution.fibres import fit_to_fine
+from bids_sparsefod.preparation.resolution.lattice import Lattice, Regridding
 
 SNR = 15
 PHANTOM = make_phantom("crossing", (16, 16, 6), seed=1)

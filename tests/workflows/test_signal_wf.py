@@ -8,9 +8,9 @@ from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.interfaces import FitSignal, RecoverScan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.workflows import init_signal_wf
 
 PHANTOM = make_phantom(shape=(8, 8, 2))

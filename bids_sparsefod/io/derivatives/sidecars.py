@@ -10,9 +10,10 @@ from bids_sparsefod import __version__
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.dwi.responses import describe_white_matter
 from bids_sparsefod.methods.base import Method
-from bids_sparsefod.model.calibration.response import Calibration, Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.notes import note_if_few
 from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 FORMAT_VERSION = 1
 

@@ -15,13 +15,13 @@ from bids_sparsefod.io.dwi.passes import flat_volumes, gather, mean_images
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
 from bids_sparsefod.io.dwi.table_faults import normalised_if_true, table_warnings
 from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
-from bids_sparsefod.model.damage.screening import OutlierMap, screen
 from bids_sparsefod.model.notes import is_note, note
 from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.model.scan.brain_mask import automatic_mask
-from bids_sparsefod.model.scan.cleaning import clean_scan
 from bids_sparsefod.model.scan.frames import bvec_frame
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.brain_mask import automatic_mask
+from bids_sparsefod.preparation.cleaning import clean_scan
+from bids_sparsefod.preparation.damage.screening import OutlierMap, screen
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _NOT_PREPROCESSED = (

@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.text import read_json, read_text
-from bids_sparsefod.model.calibration.response import FREE_WATER, Response, WhiteMatter
+from bids_sparsefod.model.fibres.response import FREE_WATER, Response, WhiteMatter
 
 logger = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ import numpy as np
 from bids_sparsefod.io.dwi.gradients import StoredTable
 from bids_sparsefod.io.files.nifti_reader import ImageFile
 from bids_sparsefod.model.notes import note
-from bids_sparsefod.model.scan.coherence import degrees_between, find_misalignment
-from bids_sparsefod.model.scan.decay import contradicts
 from bids_sparsefod.model.scan.frames import CONVENTIONS, bvec_frame
 from bids_sparsefod.model.scan.masked import MaskedScan
-from bids_sparsefod.model.scan.order import Disorder, find_disorder
+from bids_sparsefod.preparation.table.coherence import degrees_between, find_misalignment
+from bids_sparsefod.preparation.table.decay import contradicts
+from bids_sparsefod.preparation.table.order import Disorder, find_disorder
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _UNCHANGED = "Nothing was changed, so the orientations are probably wrong."

@@ -17,10 +17,10 @@ from bids_sparsefod.methods.dictionary.grid import (
     to_fibre_fit,
 )
 from bids_sparsefod.methods.dictionary.settings import CVXPY, SDBFSettings
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import Dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 from bids_sparsefod.solvers.sparse import convex
 from bids_sparsefod.solvers.sparse.gauss_seidel import solve_ridge

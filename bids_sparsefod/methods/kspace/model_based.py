@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from bids_sparsefod.methods.kspace.modelled_scan import modelled_scan
 from bids_sparsefod.methods.kspace.settings import MBSettings
 from bids_sparsefod.model.kspace.encoding import Encoding, Tethered, central
 from bids_sparsefod.model.kspace.fit import TensorFit
 from bids_sparsefod.model.kspace.images import PreparedSlice, prepare_folded_slice, prepare_slice
-from bids_sparsefod.model.kspace.modelled_scan import modelled_scan
 from bids_sparsefod.model.kspace.noise import Levels, virtual_coils
 from bids_sparsefod.model.kspace.objective import Penalty, TensorObjective, shorten_step, to_factors, to_tensors
 from bids_sparsefod.model.kspace.samples import KSpace

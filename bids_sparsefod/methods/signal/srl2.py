@@ -2,10 +2,10 @@
 
 from bids_sparsefod.methods.signal.minimum_norm import fit_l2
 from bids_sparsefod.methods.signal.settings import SRL2Settings
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.fit import SignalFit
 from bids_sparsefod.model.signal.ridgelets import RidgeletFrame
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 

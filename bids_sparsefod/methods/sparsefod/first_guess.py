@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, VOXEL, Voxel
-from bids_sparsefod.model.calibration.pooling import Pooling
 from bids_sparsefod.model.fibres.dictionary import Dictionary
 from bids_sparsefod.model.fibres.peaks import (
     CLUSTER_DEGREES,
@@ -18,6 +17,7 @@ from bids_sparsefod.model.fibres.peaks import (
     claim_cluster,
     heaviest_cone,
 )
+from bids_sparsefod.preparation.calibration.pooling import Pooling
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.solvers.kernels.vectors import dot, normalise

@@ -23,7 +23,7 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     Voxel,
     Workspace,
 )
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel

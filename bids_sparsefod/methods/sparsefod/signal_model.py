@@ -20,8 +20,8 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     Voxel,
     Workspace,
 )
-from bids_sparsefod.model.calibration.response import Response
-from bids_sparsefod.model.calibration.rician import FLOOR_EXCESS
+from bids_sparsefod.model.fibres.response import Response
+from bids_sparsefod.model.rician import FLOOR_EXCESS
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.lanes import (
@@ -73,7 +73,7 @@ def _attenuation(voxel: Voxel, kernel: Kernel, b: Lanes, cosine: Lanes) -> Lanes
 
 @lean_kernel
 def _rician_mean(signal: Lanes) -> tuple[Lanes, Lanes]:
-    """Return :func:`~bids_sparsefod.model.calibration.rician.rician_mean` for unit noise, and its slope."""
+    """Return :func:`~bids_sparsefod.model.rician.rician_mean` for unit noise, and its slope."""
     share = 1 / (1 + 0.5 * signal * signal)
     mean = sqrt(signal * signal + 1 + FLOOR_EXCESS * share)
     return mean, larger(signal, _LEAST_SLOPE_SIGNAL) / mean * (1 - 0.5 * FLOOR_EXCESS * share * share)

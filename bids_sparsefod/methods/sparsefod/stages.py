@@ -15,13 +15,13 @@ from bids_sparsefod.methods.sparsefod.refinement import Problem
 from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
-from bids_sparsefod.model.calibration.pooling import TOLERANCE, Pooling
-from bids_sparsefod.model.calibration.response import Calibration
-from bids_sparsefod.model.calibration.rician import signal_from_mean
 from bids_sparsefod.model.fibres.dictionary import Dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.rician import signal_from_mean
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.calibration.pooling import TOLERANCE, Pooling
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEW_DIRECTIONS = 10

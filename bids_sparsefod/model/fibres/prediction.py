@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse import csr_array
 
-from bids_sparsefod.model.calibration.response import Response
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import FOD_DEGREE, degree_gains, sh_basis, sh_degrees
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan

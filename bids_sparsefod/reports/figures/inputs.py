@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.reports.draw import charts, colours
 from bids_sparsefod.reports.draw.canvas import Canvas
 from bids_sparsefod.reports.draw.charts import Chart, Disc, as_image, round_ticks

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sparsefod.model.damage import screening
+from bids_sparsefod.preparation.damage import screening
 from bids_sparsefod.reports.draw import colours
 from bids_sparsefod.reports.draw.charts import Chart, as_image, round_ticks
 from bids_sparsefod.reports.draw.figure import ColourBar, Figure, Panel

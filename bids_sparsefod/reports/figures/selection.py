@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.model.calibration.response import Calibration
-from bids_sparsefod.model.damage.screening import OutlierMap
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.damage.screening import OutlierMap
 from bids_sparsefod.reports.draw.figure import Figure
 from bids_sparsefod.reports.draw.views import choose_views
 from bids_sparsefod.reports.figures import inputs as input_figures

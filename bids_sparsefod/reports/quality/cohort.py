@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
 from bids_sparsefod.io.dwi.responses import WHITE_MATTER_KEYS
-from bids_sparsefod.model.calibration.response import Response, WhiteMatter
+from bids_sparsefod.model.fibres.response import Response, WhiteMatter
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
 from bids_sparsefod.reports.quality.verdict import Verdict, judge

@@ -20,7 +20,7 @@ from bids_sparsefod.workflows.plan.values import absolute_path, non_negative_flo
 
 if TYPE_CHECKING:
     from bids_sparsefod.io.dwi.scan_files import GradientSettings
-    from bids_sparsefod.model.calibration.response import Response
+    from bids_sparsefod.model.fibres.response import Response
 
 # The groups of --help.
 SCANS, RECONSTRUCTION, GRADIENTS = "choosing scans", "reconstruction", "gradients"
@@ -80,7 +80,7 @@ def _read_target(value: int | Path) -> int | Path:
 
 def _read_response(value: Any) -> "Response | None":
     from bids_sparsefod.io.dwi.responses import parse_response
-    from bids_sparsefod.model.calibration.response import Response
+    from bids_sparsefod.model.fibres.response import Response
 
     if isinstance(value, Response):
         return value

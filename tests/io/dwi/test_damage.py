@@ -15,9 +15,9 @@ from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.loading import check_scan, load_scan
 from bids_sparsefod.io.dwi.scan_files import GradientSettings
-from bids_sparsefod.model.damage.screening import screen
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.preparation.damage.screening import screen
 
 SHAPE = (18, 18, 12)
 ONE_SHELL = (0,) + (1000,) * 14

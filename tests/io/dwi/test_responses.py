@@ -5,7 +5,7 @@ import pytest
 
 from bids_sparsefod.errors import BadDataError, MissingInputError, UsageError
 from bids_sparsefod.io.dwi.responses import parse_response, write_response
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 
 FIBRE = {"AxialDiffusivity": 1.7e-3, "RadialDiffusivity": 0.3e-3}
 

@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.model.calibration.estimation import calibrate
-from bids_sparsefod.model.calibration.response import Response
-from bids_sparsefod.model.scan.order import find_disorder
+from bids_sparsefod.model.fibres.response import Response
+from bids_sparsefod.preparation.calibration.estimation import calibrate
+from bids_sparsefod.preparation.table.order import find_disorder
 
 TWO_SHELLS = Scan.random(bvals=(0,) + (700, 2000) * 6)
 

@@ -12,11 +12,11 @@ from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.methods.dictionary.grid import attenuation
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.fibres.prediction import predict_signal
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 CONVEX = ["nnls", "dbfe", "bp", "sdbf", "l2l0", "l2l0ss"]

@@ -10,10 +10,10 @@ from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
 from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 
 SNR, SIGMA = 40, 25.0
 PHANTOM = make_phantom("crossing", (12, 12, 3), crossing_angle=90)

@@ -16,7 +16,7 @@ from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.solvers.kernels.compute import Compute
 

@@ -26,7 +26,6 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, BRIGHTNESS
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
 from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.model.calibration.estimation import calibrate
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.harmonics import fod_harmonics, sh_basis
 from bids_sparsefod.model.scan.acquisition import Acquisition
@@ -34,6 +33,7 @@ from bids_sparsefod.model.scan.dipy_gradients import from_gtab
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
 from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 
 

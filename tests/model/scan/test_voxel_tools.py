@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from bids_sparsefod.model.scan.brightness import self_weighted_quantile
 from bids_sparsefod.model.scan.planes import inner_voxels, slice_numbers
+from bids_sparsefod.preparation.brightness import self_weighted_quantile
 
 REGION = np.random.default_rng(0).random((9, 7, 5)) < 0.9
 

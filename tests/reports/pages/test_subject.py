@@ -16,11 +16,11 @@ from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.derivatives.sidecars import describe_result
 from bids_sparsefod.methods.choice import choose_method
-from bids_sparsefod.model.calibration.response import Calibration
 from bids_sparsefod.model.harmonics import sh_basis
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.reports.draw.figure import Figure, Panel
 from bids_sparsefod.reports.draw.views import choose_views
 from bids_sparsefod.reports.figures.anisotropy import Anisotropy

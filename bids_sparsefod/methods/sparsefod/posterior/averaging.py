@@ -19,12 +19,12 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
 from bids_sparsefod.methods.sparsefod.posterior.lobes import Lobes, choose_mixture, split_lobes
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
 from bids_sparsefod.methods.sparsefod.posterior.tissue import grey_levels, least_mean, share_remainder
-from bids_sparsefod.model.calibration.response import Calibration
-from bids_sparsefod.model.calibration.rician import signal_from_mean
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.peaks import MAX_PEAKS
 from bids_sparsefod.model.harmonics import degree_gains, lobe_taper
+from bids_sparsefod.model.rician import signal_from_mean
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _LOBE_BASIS = (BASIS * lobe_taper() ** 0.3 * (DEGREES > 0)).T.astype(np.float32)

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES
-from bids_sparsefod.model.calibration.response import Calibration, WhiteMatter
-from bids_sparsefod.model.calibration.rician import rician_mean
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.prediction import predict_spikes
+from bids_sparsefod.model.fibres.response import WhiteMatter
 from bids_sparsefod.model.harmonics import FOD_DEGREE, degree_gains, sh_basis, sh_degrees
+from bids_sparsefod.model.rician import rician_mean
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.scan.neighbours import neighbourhood
 from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.solvers.kernels.lanes import pad, padded
 

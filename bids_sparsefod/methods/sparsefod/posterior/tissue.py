@@ -7,7 +7,7 @@ needs to stay positive, and the other two share the rest.
 import numpy as np
 
 from bids_sparsefod.methods.sparsefod.posterior.evidence import BASIS, DEGREES
-from bids_sparsefod.model.calibration.response import Response
+from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import lobe_taper
 
 _TAPERED_BASIS = (BASIS * lobe_taper() * (DEGREES > 0)).T.astype(np.float32)

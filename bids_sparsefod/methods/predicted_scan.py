@@ -1,0 +1,56 @@
+"""The scan that a fibre fit predicts in other directions, and the tensors of such a scan."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.fibres.prediction import predict_signal
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.signal.resampling import target_acquisition
+from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.model.tensor import as_matrices, fit_tensors, from_matrices
+from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.calibration.pooling import pool
+from bids_sparsefod.solvers.kernels.compute import Compute
+
+_TENSOR_DIRECTIONS = 30
+_HIGHEST_TENSOR_B = 1600.0  # s/mm^2; above it the signal is far from a tensor's
+
+
+def predict_scan(
+    fit: FibreFit,
+    scan: MaskedScan,
+    calibration: Calibration,
+    bvals: np.ndarray,
+    directions: np.ndarray,
+    compute: Compute,
+) -> MaskedScan:
+    """Return the scan's mean b=0, then (n, 3) unit world vectors at each of ``bvals``, in the scan's units."""
+    acquisition = target_acquisition(bvals, directions)
+    signal = predict_signal(fit, calibration.response, acquisition, compute)
+    signal[:, 0] = 1
+    signal *= scan.s0[:, None]
+    return replace(scan, signal=signal, acquisition=acquisition)
+
+
+def tensor_bvals(scan: MaskedScan) -> np.ndarray:
+    """Return the b-values that tensors describe: those of the scan's low shells, or else of its lowest."""
+    bvals = scan.acquisition.shell_bvals
+    return bvals[bvals <= max(_HIGHEST_TENSOR_B, bvals[0])]
+
+
+def predicted_tensors(fit: FibreFit, scan: MaskedScan, calibration: Calibration, compute: Compute) -> np.ndarray:
+    """Return (n_voxels, 6) tensors in world axes, with no negative eigenvalue.
+
+    The fit's signal is free of most noise and of the noise floor. The b=0 signal is pooled with like neighbours' too.
+    """
+    dense = predict_scan(fit, scan, calibration, tensor_bvals(scan), even_axes(_TENSOR_DIRECTIONS), compute)
+    noise = calibration.noise_levels(len(scan))
+    dense.signal[:, 0] = pool(scan, noise, compute=compute).signal[:, 0] * noise
+
+    def fit_chunk(start: int, stop: int) -> np.ndarray:
+        values, vectors = np.linalg.eigh(as_matrices(fit_tensors(dense.signal[start:stop], dense.acquisition)))
+        return from_matrices(vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2))
+
+    return np.concatenate(compute.map_chunks(fit_chunk, len(scan), chunk=4096)).astype(np.float32)

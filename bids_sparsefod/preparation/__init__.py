@@ -1,0 +1,1 @@
+"""What is done to a scan before any fit: its mask, checks, repairs and calibration."""
