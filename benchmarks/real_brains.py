@@ -1,6 +1,6 @@
 """Judge the default method on real brains, beside CSD, by measurements that neither was given.
 
-    python benchmarks/real_brains.py DATA [scores] [preprocessed] [subsets] [repeat] [tracking] [tensors]
+    python benchmarks/real_brains.py DATA [scores] [preprocessed] [subsets] [repeat] [tensors]
 
 CSD gets what we do not: a response from the left-out volumes.
 """
@@ -16,7 +16,6 @@ import nibabel as nib
 import numpy as np
 from accuracy import COMPUTE, degrees_between
 from common import print_table, read_scan
-from connectomes import Tracker, overlap
 from peers import MRtrix
 from scipy import ndimage
 
@@ -27,12 +26,10 @@ from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.predicted_scan import predicted_tensors
 from bids_sparsefod.methods.reconstruction import Reconstruction, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
-from bids_sparsefod.model.harmonics import fod_harmonics
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
 
 SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
-WHOLE_BRAINS = ("sherbrooke", "canon")
 PREPARATIONS = ("plain", "denoised", "blurred")
 BLUR_VOXELS = 0.5
 
@@ -196,20 +193,6 @@ def repeat(brains: list[Brain]) -> None:
     print_table("Peaks that recur", ["Scan", "Mask", "Yield", "Confirmed %", "Covered %", "Median cone"], rows)
 
 
-def tracking(brains: list[Brain]) -> None:
-    def row(brain: Brain) -> list[str]:
-        short, rest = brain.scans["short"], brain.scans["rest"]
-        mask = short.mask & rest.mask
-        dense, rows = brain.csd(rest, "plain", mask), mask[short.mask]
-        fibres_alone = fod_harmonics(replace(fit(short).fit, grey_levels=None))
-        fods = fit(short).harmonics[rows], fibres_alone[rows], brain.csd(short, "plain", mask), dense
-        reference, *others = Tracker(mask, short.affine).connectomes([dense, *fods], COMPUTE.threads)
-        return [brain.label, *(f"{overlap(each, reference):.3f}" for each in others)]
-
-    header = ["Scan", "`sparsefod`", "Without grey matter's level", "CSD", "The reference, tracked again"]
-    print_table("Overlap of connectomes", header, (row(brain) for brain in brains[::-1] if brain.label in WHOLE_BRAINS))
-
-
 def tensors(brains: list[Brain]) -> None:
     def mrtrix_fa(brain: Brain, acquisition: str, denoised: bool) -> np.ndarray:
         scan = brain.scans[acquisition]
@@ -229,7 +212,7 @@ def tensors(brains: list[Brain]) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (scores, preprocessed, subsets, repeat, tracking, tensors)}
+    parts = {part.__name__: part for part in (scores, preprocessed, subsets, repeat, tensors)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

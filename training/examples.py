@@ -66,10 +66,7 @@ class Brain:
 
 
 def read_brains(data: Path) -> dict[str, list[Brain]]:
-    """Return each scan at its own resolution and at lower ones, where it has less noise, and at higher b-values.
-
-    The first of `sherbrooke` is the most like a clinical scan after preprocessing: aligned, with voxels of 2.8 mm.
-    """
+    """Return each scan at its own resolution and at lower ones, where it has less noise, and at higher b-values."""
     slices = _read(
         [data / "multishell/sub-slices/dwi/sub-slices_dwi"],
         data / "multishell/derivatives/reference/sub-slices/dwi/sub-slices_desc-brain_mask.nii.gz",

@@ -1,9 +1,9 @@
-"""Remake the constants of the default method's FOD, peaks and cones, and the FOD's level in grey matter.
+"""Remake the constants of the default method's FOD, peaks and cones.
 
     pip install -e ".[training]"
     python training/fit_constants.py DATA
 
-It reads two brains, `multishell/sub-slices` and `leftout/sub-sherbrooke`, and simulates phantoms. It needs MRtrix3, and
+It reads two brains, `multishell/sub-slices` and `leftout/sub-sherbrooke`, and simulates phantoms. It
 takes about 30 minutes on two cores. Another processor or version of PyTorch gives other constants that score alike.
 """
 
@@ -17,7 +17,6 @@ from descent import descend
 from examples import Example, make_examples, read_brains
 from judging import compare, fit_judge
 from network import initial_constants
-from tracking import fit_grey_level
 from workers import forked
 
 from bids_sparsefod.methods.sparsefod import posterior
@@ -36,9 +35,7 @@ def fit_constants(data: Path) -> dict[str, np.ndarray]:
     examples = make_examples(brains, EXAMPLES, SEED)
     logger.info("Fitting the FOD's constants")
     constants = descend(initial_constants(np.random.default_rng(SEED)), examples, FOD_STEPS, RATE, SEED)
-    constants |= fit_peak_constants(examples, constants)
-    logger.info("Tracking, for the level in grey matter")
-    return constants | fit_grey_level(brains["sherbrooke"][0].scan, constants)
+    return constants | fit_peak_constants(examples, constants)
 
 
 def fit_peak_constants(examples: list[Example], constants: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -67,15 +67,11 @@ def lobe_taper() -> np.ndarray:
 def fod_harmonics(fit: FibreFit, compute: Compute = SERIAL) -> np.ndarray:
     """Return (n_voxels, 45) float32 coefficients, in world axes.
 
-    Each FOD integrates to its voxel's fibre fraction: MRtrix3's scale, for which its tracking thresholds are set. A
-    fit's ``grey_levels`` come on top.
+    Each FOD integrates to its voxel's fibre fraction: MRtrix3's scale, for which its tracking thresholds are set.
     """
     taper = lobe_taper()
     if fit.harmonics is not None:
-        coefficients = fit.harmonics * taper.astype(np.float32)
-        if fit.grey_levels is not None:
-            coefficients[:, 0] += np.sqrt(4 * np.pi) * fit.grey_levels
-        return coefficients
+        return fit.harmonics * taper.astype(np.float32)
     total = total_weight(fit)
     coefficients = np.empty((len(fit), len(taper)), np.float32)
 

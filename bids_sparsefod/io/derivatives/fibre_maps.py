@@ -33,10 +33,6 @@ _SIDECARS: dict[str, dict[str, Any]] = {
     },
     "converged": {"Description": "One where the solver converged, and zero where it stopped short."},
 }
-_FOD_WITH_GREY = (
-    "Fibre orientation distribution. Grey matter adds up to GreyMatterLevel in every direction, so that streamlines "
-    "can enter it. Take the fibres' share of a voxel from the fractions image, and not from the first coefficient."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +57,4 @@ def fibre_maps(scan: MaskedScan, fit: FibreFit, peaks: Peaks, fod: Harmonics, re
         images["converged"] = fit.converged.astype(np.uint8)
     estimates = fit.estimates | {"VoxelsNotConverged": int(np.count_nonzero(~fit.converged))}
     sidecars = {param: _SIDECARS[param] for param in images}
-    if fit.grey_levels is not None:
-        sidecars["fod"] = sidecars["fod"] | {"Description": _FOD_WITH_GREY}
     return Maps(scan.mask, scan.affine, images, sidecars, estimates, space=scan.space)

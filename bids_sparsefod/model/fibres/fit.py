@@ -34,8 +34,6 @@ class FibreFit:
         peaks: the fibres' signal is this, convolved with the response's ``bundle``.
     corrections : (n_voxels, 2) float32 array, optional
         With ``harmonics``: weights of the response's ``correction_signal``, which make each shell's mean right.
-    grey_levels : (n_voxels,) float32 array, optional
-        With ``harmonics``: the amplitude that grey matter adds, in every direction, to the FOD that is written.
     estimates : dict
         JSON values with CamelCase keys for the sidecar: what the method chose or found.
     """
@@ -50,7 +48,6 @@ class FibreFit:
     diffusivities: np.ndarray | None = None
     harmonics: np.ndarray | None = None
     corrections: np.ndarray | None = None
-    grey_levels: np.ndarray | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:

@@ -16,7 +16,6 @@ from bids_sparsefod.evaluation.phantom import Label, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.evaluation.undersampling import split_scan
-from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
 from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.sparsefod.posterior import rounds
@@ -130,19 +129,13 @@ def test_the_fod_is_positive_integrates_to_the_fibre_fraction_and_peaks_at_the_p
     assert np.percentile(values[phantom.labels == Label.GREY].max(axis=1), 95) < 0.1  # tckgen's cut-off
 
 
-def test_in_a_brain_streamlines_can_enter_grey_matter_but_not_water_and_pure_fibres_keep_their_scale(split):
+def test_in_a_brain_the_fod_is_smaller_in_grey_matter_and_in_water_than_in_white_matter(split):
     result = run(split.short)
-    fibre, grey, free = result.fibres.fractions.T
-    values = result.harmonics @ sh_basis(even_axes(300), 8).T
-    assert min(np.count_nonzero(voxels) for voxels in (grey > 0.4, grey < 0.03, free > 0.85)) > 10
-    assert np.median(values[grey > 0.4], axis=1).min() > 0.1
-    assert np.percentile(values[free > 0.85].max(axis=1), 95) < 0.1
-    np.testing.assert_allclose(4 * np.pi * values.mean(axis=1)[grey < 0.03], fibre[grey < 0.03], atol=0.02)
-    sidecars = fibre_maps(split.short, result.fit, result.fibres, Harmonics(result.harmonics), fibre).sidecars
-    assert "GreyMatterLevel" in sidecars["fod"]["Description"]
-    assert result.fit.estimates["GreyMatterLevel"] == pytest.approx(
-        np.median(values.mean(axis=1)[grey > 0.4] - fibre[grey > 0.4] / (4 * np.pi)), abs=0.002
-    )
+    (fibre, grey, free), integral = result.fibres.fractions.T, result.harmonics[:, 0]
+    for others in (grey > 0.6, free > 0.85):
+        assert np.count_nonzero(others) > 10
+        assert np.median(integral[others]) < 0.5 * np.median(integral[fibre > 0.7])
+    assert result.fit.estimates["GreyMatterLevel"] == 0
 
 
 def test_turning_the_head_turns_the_fod(phantom):

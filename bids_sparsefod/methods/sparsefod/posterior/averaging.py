@@ -18,7 +18,7 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
 )
 from bids_sparsefod.methods.sparsefod.posterior.lobes import Lobes, choose_mixture, split_lobes
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
-from bids_sparsefod.methods.sparsefod.posterior.tissue import grey_levels, least_mean, share_remainder
+from bids_sparsefod.methods.sparsefod.posterior.tissue import least_mean, share_remainder
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.fibres.peaks import MAX_PEAKS
 from bids_sparsefod.model.harmonics import degree_gains, lobe_taper
@@ -30,7 +30,6 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 _LOBE_BASIS = (BASIS * lobe_taper() ** 0.3 * (DEGREES > 0)).T.astype(np.float32)
 _SHARP_ODDS = 0.6  # logarithm, in favour of a sparse fibre where the sparse fit's model holds
 _SPARSE_SHARE = 0.5  # of a peak's length; the mean alone would shrink every fibre that is in doubt
-_TISSUE_FANNING = (0.035, 0.065)  # rad^2. Where bundles fan less than a brain's, what is isotropic holds no fibres.
 _CHUNK = 4096  # voxels
 _MOST_SIGNAL = 1.5  # of a bundle's; a weighted signal beyond this comes of a b=0 that is noise or artefact
 
@@ -58,7 +57,6 @@ def average_fibres(
     harmonics, peaks = np.empty((n_voxels, len(DEGREES)), "f4"), np.zeros((n_voxels, MAX_PEAKS, 5), "f4")
     isotropic, corrections = np.empty((2, n_voxels, 2), np.float32)
     favour = _SHARP_ODDS * choose_mixture(evidence.scan_traits[FANNING]).anchor
-    grey_level = round(float(np.interp(calibration.fanning, _TISSUE_FANNING, (0, float(constants["grey_level"])))), 3)
 
     def finish(start: int, stop: int) -> None:
         rows = slice(start, stop)
@@ -91,8 +89,7 @@ def average_fibres(
         uncertainty=uncertainty,
         harmonics=harmonics,
         corrections=corrections,
-        grey_levels=grey_levels(isotropic[:, 0], grey_level, float(constants["grey_full"])) if grey_level else None,
-        estimates=sparse.estimates | {"GreyMatterLevel": grey_level},
+        estimates=sparse.estimates | {"GreyMatterLevel": 0},
     )
 
 

@@ -16,16 +16,6 @@ _NEWTON_STEPS = 6
 _STIFFNESS = 1e-3  # Of two ways to match the shells' means, the smaller is taken.
 
 
-def grey_levels(grey: np.ndarray, level: float, full: float) -> np.ndarray:
-    """Return what (n,) grey fractions add to the FOD in every direction: ``level`` from the fraction ``full`` up.
-
-    A brain's grey matter holds fibres that no short scan can place. Their mean is flat and, though each would pass
-    tckgen's cut-off, falls below it, which would end every streamline at the first voxel in doubt. The square leaves
-    white matter nearly as it is.
-    """
-    return level * np.minimum(grey / full, 1) ** 2
-
-
 def least_mean(harmonics: np.ndarray) -> np.ndarray:
     """Return the mean over the sphere with which (n, 45) harmonics have no more negative mass than a ripple's."""
     values, mean = harmonics @ _TAPERED_BASIS, np.zeros((len(harmonics), 1), np.float32)
