@@ -19,17 +19,21 @@ _KEPT = "Nothing was changed, as outliers were to be kept, so the fibres may be 
 
 @dataclass(frozen=True, eq=False)
 class Account:
-    """A scan's damage. ``numbers`` are its volumes' indices in the file, and ``repair`` is None if none was wanted."""
+    """A scan's damage. ``numbers`` are its volumes' indices in the file, and ``repair`` is None if none was wanted.
+
+    ``doubtful`` says which volumes had findings that were set aside, and so are not in ``damage``.
+    """
 
     damage: Damage
     repair: Repair | None
     acquisition: Acquisition
     numbers: np.ndarray
     n_voxels: int
+    doubtful: np.ndarray
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._gains(), *self._volumes(), *self._slices(), *self._blanks(), *self._hopeless())
+        return (*self._gains(), *self._volumes(), *self._slices(), *self._blanks(), *self._hopeless(), *self._doubts())
 
     @property
     def keys(self) -> dict[str, Any]:
@@ -45,6 +49,7 @@ class Account:
                 "GainChanges": len(self._runs()) - 1,
             },
             "Volumes": self.numbers[damage.spoilt].tolist(),
+            "DoubtfulVolumes": self.numbers[self.doubtful].tolist(),
             "SliceAxis": "ijk"[damage.axis],
             "Slices": [{"Volume": numbers[volume], "Slices": own} for volume, own in slices.items()],
             "ZeroFilled": [{"Volume": numbers[volume], "Voxels": len(rows)} for volume, rows in damage.blanks.items()],
@@ -112,6 +117,15 @@ class Account:
         count = len(gap_rows(self.damage.blanks))
         found = f"{count:,} voxels are zero in {self._named(volumes)}, as where the head left the field of view."
         return [note_if_few(f"{found} {self._done(self._predicted(volumes))}", count, self.n_voxels)]
+
+    def _doubts(self) -> list[str]:
+        if not self.doubtful.any():
+            return []
+        return [
+            f"Much of {list_volumes(self.doubtful, self.numbers)} is far from what the rest of the scan predicts. That "
+            "is too much to repair, and unusual tissue may explain it, so nothing was changed there. Look at those "
+            "volumes, and remove them if they are damaged."
+        ]
 
     def _predicted(self, volumes: list[int]) -> str:
         everywhere = self.repair is None or not any(self.repair.hopeless[volume] for volume in volumes)

@@ -9,10 +9,11 @@ from bids_sparsefod.model.scan.masked import NEIGHBOUR_OFFSETS, MaskedScan, unma
 from bids_sparsefod.preparation.damage.prediction import Gaps, Predictor, gap_patterns
 from bids_sparsefod.solvers.kernels.compute import Compute
 
-_BLANK = 0.05  # Of the voxel's mean weighted signal. Interpolation and denoising leave zeros a little above zero.
+_BLANK = 0.05  # Of the voxel's usual signal. Interpolation and denoising leave zeros a little above zero.
+_VISIBLE = 0.2  # Of a shell's typical signal. Where less is due, as in fluid at high b, zeros are no surprise.
 _SMALLEST_REGION = 20  # voxels
 _SOLID = 0.1  # The share of a region that is not at its edge.
-_EXPECTED = 0.5  # Of the mean weighted signal. Along a fibre the signal may truly vanish, and is predicted to.
+_EXPECTED = 0.5  # Of the shell's mean signal. Along a fibre the signal may truly vanish, and is predicted to.
 _DIM_RIM = 0.92
 _CHUNK = 4096  # voxels; whole bytes when they are packed as bits
 _SQUARES = [NEIGHBOUR_OFFSETS[NEIGHBOUR_OFFSETS[:, axis] == 0] for axis in range(3)]
@@ -23,21 +24,48 @@ def find_blanks(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray, compute
 
     ``level`` is each voxel's mean weighted signal, and ``tissue`` says in which voxels that is well above zero.
     """
-    regions, positions = {}, np.argwhere(scan.mask)
-    for volume, rows in enumerate(_blank_tissue(scan, level, tissue, compute)):
-        if len(rows) >= _SMALLEST_REGION and (cores := _cores(positions[rows], scan.mask.shape)).any():
-            blank = scan.signal[:, volume] <= _BLANK * level
-            if found := _solid_regions(blank, rows, cores, scan.mask):
+    positions = np.argwhere(scan.mask)
+    suspects = {
+        volume: rows
+        for volume, rows in enumerate(_blank_tissue(scan, level, tissue, compute))
+        if len(rows) >= _SMALLEST_REGION and _cores(positions[rows], scan.mask.shape).any()
+    }
+    if not suspects:
+        return {}
+    regions, bright = {}, {}
+    for volumes, usual in _usual_signals(scan, level):
+        visible = tissue & (usual > _VISIBLE * np.median(usual[tissue]))
+        for volume in suspects.keys() & volumes.tolist():
+            blank, rows = scan.signal[:, volume] <= _BLANK * np.minimum(usual, level), suspects[volume]
+            rows, bright[volume] = rows[blank[rows] & visible[rows]], visible
+            if found := _solid_regions(blank, rows, _cores(positions[rows], scan.mask.shape), scan.mask):
                 regions[volume] = found
     if not regions:
         return {}
     expected = _expected_shares(scan, {volume: np.sort(np.concatenate(found)) for volume, found in regions.items()})
     blanks = {}
-    for volume, found in regions.items():
-        rows, shares = expected[volume]
-        if lost := [own for own in found if np.median(shares[np.searchsorted(rows, own[tissue[own]])]) > _EXPECTED]:
+    for volume, found in sorted(regions.items()):
+        (rows, shares), seen = expected[volume], bright[volume]
+        if lost := [own for own in found if np.median(shares[np.searchsorted(rows, own[seen[own]])]) > _EXPECTED]:
             blanks[volume] = np.sort(np.concatenate(lost))
     return blanks
+
+
+def _usual_signals(scan: MaskedScan, level: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the volumes of b=0 and of each shell, and the (n_voxels,) mean signal that they should have at least.
+
+    A whole shell may be blank, so the others bound it: the signal falls with b, and no faster than exponentially.
+    """
+    acquisition = scan.acquisition
+    yield np.flatnonzero(~acquisition.weighted), level
+    means = [scan.signal[:, shell].mean(axis=1) for shell in acquisition.shells]
+    bvals, higher = acquisition.shell_bvals, np.zeros_like(level)
+    for index in reversed(range(len(means))):
+        usual = higher = np.maximum(higher, means[index])
+        if index:
+            decay = np.minimum(means[index - 1] / scan.s0, 1) ** (bvals[index] / bvals[index - 1])
+            usual = np.maximum(usual, scan.s0 * decay)
+        yield acquisition.shells[index], usual
 
 
 def _blank_tissue(scan: MaskedScan, level: np.ndarray, tissue: np.ndarray, compute: Compute) -> Iterator[np.ndarray]:

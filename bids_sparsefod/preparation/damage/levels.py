@@ -23,6 +23,7 @@ _LEAST_GAIN = np.log(1.05)
 _SHORTEST_RUN = 3  # volumes
 _EVERYWHERE = 0.3  # Of a fault, left even in the voxels in which it shows least.
 _NEARLY_ALL = 0.8
+_FAINT = np.log(0.06)  # Of b=0. A whole image as faint as this may be little but noise.
 _PLAIN = 4.0  # standard deviations
 
 # From sets of volumes to the logarithm of the mean signal of the voxels that vary least within each set.
@@ -57,6 +58,7 @@ class LevelModel:
     def __init__(self, acquisition: Acquisition, least_excess: float, *, with_gains: bool = False) -> None:
         count = len(acquisition)
         self._shells, self._design = acquisition.shells, design_matrix(acquisition)
+        self._unweighted = ~acquisition.weighted
         time = np.linspace(0, 1, count)
         self._precision = np.linalg.inv(log_covariance(acquisition, _NOISE) + _DRIFT * np.outer(time, time))
         self._degrees = count - min(len(acquisition.shells) + 1, _MOST_SHELLS)
@@ -121,7 +123,9 @@ class LevelModel:
         """Keep the faults that isotropic voxels show too."""
         flat = witness(self._groups(chosen, given))
         chosen = self._prune(flat, given, chosen, plainly=True)
-        if not chosen or (len(chosen) == 1 and self._degrees - len(given) >= _AMPLE_DEGREES):
+        if not chosen or self._is_sunken_bundle(values, given):
+            return []
+        if len(chosen) == 1 and self._degrees - len(given) >= _AMPLE_DEGREES:
             return chosen
         if self._is_tensor(values, given):
             return []
@@ -129,15 +133,30 @@ class LevelModel:
         sizes, as_given = (self._fit(each, chosen + given)[0] for each in (flat, witness(self._groups([], given))))
         return [fault for fault, share in zip(chosen, as_given / sizes, strict=False) if share > _EVERYWHERE]
 
-    def _is_tensor(self, values: np.ndarray, given: list[int]) -> bool:
-        """Whether one tensor explains nearly all that varies within the shells, with enough volumes to show that."""
+    def _is_sunken_bundle(self, values: np.ndarray, given: list[int]) -> bool:
+        """At high b one bundle sinks into the noise, which is flat, and the few volumes across it stand out."""
+        known = ~np.isin(np.arange(len(values)), given)
+        b0 = values[known & self._unweighted].max(initial=-np.inf)
+        return values[known].min() < b0 + _FAINT and self._is_tensor(values, given, above_floor=True)
+
+    def _is_tensor(self, values: np.ndarray, given: list[int], *, above_floor: bool = False) -> bool:
+        """Whether one tensor explains nearly all that varies within the shells, with enough volumes to show that.
+
+        ``above_floor`` fits it to the bright volumes, and lets it fall below each shell's darkest unseen.
+        """
         groups = self._groups([], given)
         if sum(len(group) - 1 for group in groups) < _AMPLE_DEGREES - 1:
             return False
-        table = np.column_stack([values, self._design])
-        table = np.vstack([table[group] - table[group].mean(axis=0) for group in groups])
-        rest = table[:, 0] - table[:, 1:] @ np.linalg.lstsq(table[:, 1:], table[:, 0], rcond=0.01)[0]
-        return bool(rest @ rest < (1 - _NEARLY_ALL) * table[:, 0] @ table[:, 0])
+        rises = [values[group] - values[group].min() for group in groups]
+        weights = [np.expm1(rise) / np.exp(rise.max()) if above_floor else np.ones(len(rise)) for rise in rises]
+        table = [np.column_stack([rise, self._design[group]]) for rise, group in zip(rises, groups, strict=True)]
+        centres = [np.average(rows, axis=0, weights=w + 1e-9) for rows, w in zip(table, weights, strict=True)]
+        offsets = np.repeat(centres, [len(group) for group in groups], axis=0)
+        centred, root = np.vstack(table) - offsets, np.sqrt(np.concatenate(weights))
+        tensor = np.linalg.lstsq(centred[:, 1:] * root[:, None], centred[:, 0] * root, rcond=0.01)[0]
+        fitted = centred[:, 1:] @ tensor + offsets[:, 0]
+        rest = np.concatenate(rises) - (np.maximum(fitted, 0) if above_floor else fitted)
+        return bool(rest @ rest < (1 - _NEARLY_ALL) * sum(np.var(rise) * len(rise) for rise in rises))
 
     def _fit(self, values: np.ndarray, faults: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return the sizes of some faults, and their covariance in units of the variance with direction."""

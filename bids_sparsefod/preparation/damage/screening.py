@@ -9,6 +9,7 @@ from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.scan.planes import slice_numbers
 from bids_sparsefod.preparation.cleaning import odd_volumes
 from bids_sparsefod.preparation.damage.account import Account
+from bids_sparsefod.preparation.damage.doubt import doubtful_volumes, sparing
 from bids_sparsefod.preparation.damage.repair import repair
 from bids_sparsefod.preparation.damage.survey import Damage, survey
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
@@ -69,12 +70,15 @@ def screen(
     if damage is None:
         return Screened(scan, volumes, odd_volumes(scan, volumes))
     odd, outlier_map = odd_volumes(scan, volumes, damage.gains), _map(scan, damage, volumes)
+    doubtful = doubtful_volumes(scan, damage)
+    damage = sparing(damage, doubtful)
     done = None if keep_outliers else repair(scan, damage)
-    account = Account(damage, done, scan.acquisition, volumes, len(scan))
+    account = Account(damage, done, scan.acquisition, volumes, len(scan), doubtful)
     warnings = odd + account.warnings
     if done is None:
         return Screened(scan, volumes, warnings, account.keys, outlier_map, not outlier_map.marks.any())
     is_sound = (done.dropped == damage.spoilt).all() and (done.left_out or not any(done.hopeless.values()))
+    is_sound = is_sound and not doubtful.any()
     return Screened(done.scan, volumes[~done.dropped], warnings, account.keys, outlier_map, bool(is_sound))
 
 

@@ -22,6 +22,9 @@ _FULL_AREA = 0.5
 _FAR_AT_B0 = 0.4  # Fluid makes b=0 vary more from slice to slice.
 _ROUGHNESS = 6  # Times the upper quartile of that variation, which in a phantom is large.
 _B0_REACH = 10.0  # mm
+_PARENCHYMA = 0.1  # The share of a slice, with the least decay from b=0, that is taken to be free of fluid.
+_BORNE_OUT = 0.6  # of a departure at b=0, which must show there too
+_RIM = 20.0  # mm from either end of the head, within which eddy currents and motion move its edge
 _WITNESS_SAMPLE, _WITNESS_SHARE = 8000, 0.1
 _FEWEST_WITNESSES = 20  # voxels
 
@@ -76,6 +79,17 @@ class SliceMeans:
         """(n_slices,) bool: which slices are large enough to be judged on their own."""
         return self.areas >= _LEAST_AREA
 
+    @property
+    def interior(self) -> np.ndarray:
+        """(n_slices,) bool: which slices lie well inside the head, and not at its ends."""
+        return ndimage.minimum_filter1d(self.judged, 2 * round(_RIM / self.thickness) + 1, mode="nearest")
+
+    def parenchyma(self, index: int, unweighted: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+        """Return the logarithm of each unweighted volume over the weighted ones, where a slice has least fluid."""
+        signal = self.signal[self.rows[self.index == index]]
+        ratios = signal[:, unweighted] / signal[:, weighted].mean(axis=1, keepdims=True).clip(1e-30)
+        return np.log(np.maximum(np.quantile(ratios, _PARENCHYMA, axis=0), _DARKEST))
+
     def witness(self, index: int | None, groups: list[np.ndarray]) -> np.ndarray:
         """Return the logarithm of the signal of the most isotropic voxels of a slice, or of all slices."""
         rows = self.rows if index is None else self.rows[self.index == index]
@@ -101,6 +115,11 @@ class SliceFindings:
     means: SliceMeans
     excess: np.ndarray
     damaged: np.ndarray
+
+    @property
+    def is_inside(self) -> bool:
+        """Whether some damage lies where no shift of the head's edge can explain it."""
+        return bool(self.damaged[self.means.interior].any())
 
     @property
     def strength(self) -> float:
@@ -129,6 +148,9 @@ def judge_slices(means: SliceMeans, acquisition: Acquisition, gains: np.ndarray,
         along = _against_neighbours(values[:, unweighted], values[:, acquisition.weighted & ~unused], means)
         # One b=0 has no other to be compared with, and two cannot say which of them is wrong.
         far = np.abs(along) > max(_FAR_AT_B0, _ROUGHNESS * np.quantile(np.abs(along[means.judged]), 0.75))
+        for index in np.flatnonzero(far.any(axis=1)).tolist():
+            in_tissue = _in_parenchyma(means, index, unweighted, acquisition.weighted & ~unused)
+            far[index] &= in_tissue * along[index] > _BORNE_OUT * along[index] ** 2
         shown = np.ix_(far.any(axis=1), unweighted)
         damaged[shown], excess[shown] = far[far.any(axis=1)], along[far.any(axis=1)]
     return SliceFindings(means, excess, damaged)
@@ -143,11 +165,22 @@ def _far_slabs(excess: np.ndarray, outliers: np.ndarray, means: SliceMeans) -> n
     return ((far > 0) | (total > _FAR_IN_ALL))[labels]
 
 
+def _b0_reach(means: SliceMeans) -> int:
+    return max(round(_B0_REACH / means.thickness), 3)
+
+
+def _in_parenchyma(means: SliceMeans, index: int, unweighted: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """Return a slice's departure at b=0 away from fluid. Damage shows there too; a ventricle or a fissure does not."""
+    near = np.flatnonzero(means.judged & (np.abs(np.arange(len(means.areas)) - index) <= _b0_reach(means)))
+    levels = np.array([means.parenchyma(each, unweighted, weighted) for each in near.tolist()])
+    return levels[near == index][0] - np.median(levels, axis=0)
+
+
 def _against_neighbours(unweighted: np.ndarray, weighted: np.ndarray, means: SliceMeans) -> np.ndarray:
     """Return how far each slice of b=0 departs from the slices round it while the weighted volumes do not."""
     along = np.zeros(unweighted.shape)
     usable = means.judged & np.isfinite(unweighted).all(axis=1) & np.isfinite(weighted).any(axis=1)
-    width = 2 * max(round(_B0_REACH / means.thickness), 3) + 1
+    width = 2 * _b0_reach(means) + 1
     if np.count_nonzero(usable) >= width:
         profiles = np.column_stack([np.nanmedian(weighted[usable], axis=1), unweighted[usable]])
         departures = profiles - ndimage.median_filter(profiles, (width, 1), mode="mirror")

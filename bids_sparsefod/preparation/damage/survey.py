@@ -108,5 +108,7 @@ def _judge_volumes(means: SliceMeans, acquisition: Acquisition, empty: np.ndarra
 
 
 def _strongest(candidates: list[SliceFindings]) -> SliceFindings:
-    usual, best = candidates[0], max(candidates, key=lambda findings: findings.strength)
+    """Across any axis but that of acquisition, the first and last slices are the edge that eddy currents move."""
+    usual = candidates[0]
+    best = max([usual, *(each for each in candidates[1:] if each.is_inside)], key=lambda each: each.strength)
     return best if best.strength > _CLEARLY * usual.strength else usual

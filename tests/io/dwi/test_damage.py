@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 from dipy.core.gradients import gradient_table
-from scan_files import AFFINES, Scan, warnings_of
+from scan_files import AFFINES, Scan, tensor_signal, warnings_of
 from scipy import ndimage
 
 from bids_sparsefod import SparseFODModel
@@ -17,6 +17,7 @@ from bids_sparsefod.io.dwi.loading import check_scan, load_scan
 from bids_sparsefod.io.dwi.scan_files import GradientSettings
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.preparation.damage.screening import screen
 
 SHAPE = (18, 18, 12)
@@ -188,6 +189,49 @@ def test_large_bundles_are_not_damage(geometry):
     for count, b, snr in ((12, 1500, 30), (15, 2000, 10), (30, 5000, None)):
         scan = simulate_scan(phantom, even_scheme(count, b), snr=snr)
         assert screen(scan, np.arange(count + 1)).warnings == ()
+
+
+@pytest.mark.parametrize("shells", [(200, 7000), (1700, 7000), (200, 1700, 7000), (100, 3000)])
+@pytest.mark.parametrize("fluid", [False, True], ids=["one bundle", "beside fluid"])
+def test_a_high_shell_is_not_blank_for_being_far_darker_than_a_low_one(load, shells, fluid):
+    bvals = np.r_[0.0, 0, np.repeat(shells, 15)]
+    directions = np.vstack([np.zeros((2, 3)), *[even_axes(15)] * len(shells)])
+    clean = 200 * tensor_signal(np.broadcast_to([0.6, 0, 0.8], (24, 24, 1, 3)), bvals, directions)
+    if fluid:
+        clean[:9] = 600 * np.exp(-3e-3 * bvals)
+    real, imaginary = np.random.default_rng(0).normal(0, 0.5, (2, *clean.shape))
+    scan = Scan(np.hypot(clean + real, imaginary).astype("f4"), bvals, directions, AFFINES["RAS"])
+    loaded = load(scan)
+    np.testing.assert_array_equal(data_of(loaded), scan.data)
+    assert not any(loaded.estimates["Outliers"]["Counts"].values())
+    assert loaded.estimates["Outliers"]["DoubtfulVolumes"] == []
+
+
+def test_a_region_that_one_whole_shell_lacks_is_blank(load):
+    found = load(damaged(head(TWO_RUNS), (np.s_[:, :, 10:, 12:], 0.004))).estimates["Outliers"]
+    assert found["ZeroFilled"] == [{"Volume": v, "Voxels": pytest.approx(648, abs=5)} for v in range(12, 22)]
+
+
+def test_a_plane_of_fluid_is_not_damage_to_the_only_b0(load):
+    data = head().data.copy()
+    data[3:, 9, :, 0] *= 2.2  # Fluid is bright at b=0 alone.
+    np.testing.assert_array_equal(data_of(load(head().but(data=data))), data)
+
+
+def test_an_edge_that_eddy_currents_move_is_not_damage(load):
+    tissue = np.pad(head().data, ((0, 0), (0, 18), (0, 0), (0, 0)), "symmetric")
+    data = np.pad(tissue, ((0, 0), (3, 3), (0, 0), (0, 0)), constant_values=10)
+    data[..., 7] = ndimage.shift(data[..., 7], (0, 1.6, 0), order=1, mode="nearest")
+    np.testing.assert_array_equal(data_of(load(head().but(data=data))), data)
+
+
+@pytest.mark.parametrize("rest", [0, 0.004], ids=["zeros", "nearly zeros"])
+def test_a_repair_of_much_of_a_shell_is_doubted_unless_it_overwrites_only_zeros(load, rest):
+    scan = damaged(head(TWO_RUNS), (np.s_[:, :, 7:, 12:], rest))
+    loaded = load(scan)
+    assert loaded.estimates["Outliers"]["DoubtfulVolumes"] == (list(range(12, 22)) if rest else [])
+    assert np.array_equal(data_of(loaded), scan.data) == bool(rest)
+    assert any("too much to repair" in warning for warning in warnings_of(loaded)) == bool(rest)
 
 
 def test_a_signal_that_vanishes_along_the_fibres_is_not_damage(load):
