@@ -2,7 +2,7 @@
 
 Headers do not say, so the signal is asked along each axis. Interpolated values are smooth over the length of an
 acquired voxel, which gives that length roughly. If the two grids share their axes, the smoothness also rises and falls
-with every acquired voxel, which gives the acquired grid exactly.
+with every acquired voxel, which gives the acquired grid exactly. Zero filling has no such beat, but a band limit.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.scan.neighbours import spread_rows
+from bids_sparsefod.preparation.resolution.band_limit import band_limit
 from bids_sparsefod.preparation.resolution.lattice import Lattice
 
 _LINES = 800
@@ -25,7 +26,7 @@ _LONGEST_STEP = 4
 
 _LEAST_FACTOR, _LEAST_SAVING = 1.22, 1.45  # along an axis and in all; less is not worth another interpolation
 _SURE_FACTOR, _SURE_ALONE = 1.4, 2.0  # without a beat: along two axes, and along one
-_NEARLY_WHOLE = 0.2
+_NEARLY_WHOLE, _LIMIT_ERROR = 0.2, 0.06  # relative errors of a factor: from roughness, and from a band limit
 # A beat's strength is its relative amplitude times the share of the variation that it explains.
 _LEAST_BEAT, _LEAST_WHOLE_BEAT = 0.15, 0.08  # A period that is free to fit needs more evidence.
 _LEAST_NOISE = 1e-3  # of the b=0 signal; a simulation without noise is smooth on its own grid
@@ -48,7 +49,7 @@ def find_lattice(scan: MaskedScan) -> Lattice | None:
     if not all(map(_is_noisy, lines)):
         return None
     nodes: dict[int, np.ndarray] = {}
-    rough: dict[int, float] = {}
+    smooth: dict[int, float] = {}
     periods: list[float] = []
     any_copied = False
     for axis in sorted(range(3), key=lambda axis: -np.isfinite(lines[axis]).any(axis=(1, 2)).sum()):
@@ -58,14 +59,34 @@ def find_lattice(scan: MaskedScan) -> Lattice | None:
             if beat := _beat(lines[axis], factor, periods):
                 nodes[axis] = _nodes(beat, scan.mask.shape[axis])
                 periods.append(beat.factor)
-            elif factor >= _SURE_FACTOR:
-                rough[axis] = factor
+            else:
+                smooth[axis] = factor
     # Scanners often leave one axis, that of phase encoding, rather smooth. That alone is no interpolation.
-    if len(nodes) + len(rough) >= 2 or max(rough.values(), default=1) >= _SURE_ALONE:
-        nodes |= {axis: _nodes(_Spacing(_whole(factor)), scan.mask.shape[axis]) for axis, factor in rough.items()}
+    if len(nodes) + len(smooth) >= 2 or max(smooth.values(), default=1) >= _SURE_ALONE:
+        nodes |= _without_beats(scan, lines, smooth, nodes)
     every_voxel = (np.arange(float(size)) for size in scan.mask.shape)
     lattice = Lattice(tuple(nodes.get(axis, own) for axis, own in enumerate(every_voxel)), any_copied)
     return lattice if lattice.factors.prod() >= _LEAST_SAVING else None
+
+
+def _without_beats(
+    scan: MaskedScan, lines: list[np.ndarray], smooth: dict[int, float], known: dict[int, np.ndarray]
+) -> dict[int, np.ndarray]:
+    """Return the nodes along those of the ``smooth`` axes that were interpolated. Other axes' are ``known``."""
+    limits = {axis: band_limit(lines[axis]) for axis in smooth}
+    sharp = {axis: _whole(0.5 / limit, _LIMIT_ERROR) for axis, limit in limits.items() if limit}
+    sharp = {axis: factor for axis, factor in sharp.items() if factor >= _LEAST_FACTOR}
+    rough = {axis: factor for axis, factor in smooth.items() if not limits[axis] and factor >= _SURE_FACTOR}
+    if len(known) + len(sharp) + len(rough) < 2 and max((sharp | rough).values(), default=1) < _SURE_ALONE:
+        return {}
+    factors = sharp | {axis: _whole(factor, _NEARLY_WHOLE) for axis, factor in rough.items()}
+    # A scanner's filter passes for a coarser grid. Pixels are nearly always square, and too fine a grid blurs nothing.
+    found = factors | dict(zip(known, Lattice(tuple(known.values())).factors.tolist(), strict=True))
+    sizes = np.linalg.norm(scan.affine[:3, :3], axis=0).round(3)
+    for axis, other in ((0, 1), (1, 0)):
+        if axis in rough and other in found:
+            factors[axis] = min(factors[axis], max(found[other] * sizes[other] / sizes[axis], 1))
+    return {axis: _nodes(_Spacing(factor), scan.mask.shape[axis]) for axis, factor in factors.items()}
 
 
 def _sample_lines(scan: MaskedScan) -> list[np.ndarray]:
@@ -171,9 +192,9 @@ def _beat(values: np.ndarray, rough: float, likely: list[float]) -> _Spacing | N
     return _Spacing(factor, round(origin) if on_a_voxel else origin)
 
 
-def _whole(factor: float) -> float:
+def _whole(factor: float, error: float) -> float:
     """Prefer a whole factor: zero filling has one, and the nodes are then voxels of the scan."""
-    return round(factor) if abs(round(factor) / factor - 1) < _NEARLY_WHOLE else factor
+    return round(factor) if abs(round(factor) / factor - 1) < error else factor
 
 
 def _nodes(spacing: _Spacing, size: int) -> np.ndarray:

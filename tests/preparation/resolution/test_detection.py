@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from bids_sparsefod.evaluation.phantom import WHITE_S0, make_phantom
 from bids_sparsefod.evaluation.preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
@@ -41,6 +41,24 @@ def test_zero_filled_and_rotated_scans_get_about_the_acquired_voxel_size():
     np.testing.assert_allclose(find_lattice(processed(RAW, zero_fill)).factors, (2, 2, 1))
     rotated = processed(RAW, regrid, 2.2, centred=True, degrees=12)
     np.testing.assert_allclose(find_lattice(rotated).factors, 2.2, rtol=0.25)
+
+
+@pytest.mark.parametrize("factors", [(2, 2), (1.5, 1.5), (2, 8 / 3)])
+@pytest.mark.parametrize("blur", [0, 0.7])
+def test_zero_filling_is_found_whatever_filter_the_scanner_used(factors, blur):
+    def acquire(data):
+        data = ndimage.gaussian_filter(data, (blur, 0, 0, 0), mode="wrap")
+        for axis, factor in enumerate(factors):
+            data = signal.resample(data, round(factor * data.shape[axis]), axis=axis)
+        return np.abs(data), np.diag([*np.reciprocal(factors, dtype=float), 1, 1])
+
+    scan = processed(simulate_scan(make_phantom(shape=(36, 36, 4)), even_scheme(), snr=SNR), acquire)
+    np.testing.assert_allclose(find_lattice(scan).factors, (*factors, 1), rtol=0.04)
+
+
+def test_a_filter_along_one_axis_does_not_coarsen_the_grid_of_a_rotated_scan():
+    blurred = processed(RAW, lambda data: (ndimage.gaussian_filter(data, (0.8, 0, 0, 0)), np.eye(4)))
+    assert (find_lattice(processed(blurred, regrid, 2, centred=True, degrees=12)).factors < 2.3).all()
 
 
 @pytest.mark.parametrize("snr", [5, 100, None])
