@@ -20,6 +20,7 @@ class Protocol:
     ``reference`` is "separate", "gradient echo" (separate, with short readouts that are never reversed), "embedded"
     (in every volume) or "embedded once". ``lobe`` is the ramp up, flat top, ramp down and delay of an EPI readout.
     ``ghost`` holds the coefficients of the reversed lines' phase, which are scaled anew for each shot.
+    With a ``vendor``, the samples are Fourier sums of the opposite sign, as Siemens' are.
     """
 
     oversampling: float = 1
@@ -34,6 +35,7 @@ class Protocol:
     ghost: tuple = (0.5, -1.3)
     coils: int = 6
     heights: tuple = (0,)
+    vendor: str = ""
     motion: float = 2.0  # the most radians that the phase of a shot changes across the image
     beside: float = 0.0  # the brightness of something outside the field of view along the readout
 
@@ -80,7 +82,10 @@ class Protocol:
                 userParameterDouble=[xsd.userParameterDoubleType(name="dwellTime", value=self.dwell)],
             )
         conditions = xsd.experimentalConditionsType(H1resonanceFrequency_Hz=123_000_000)
-        return xsd.ismrmrdHeader(experimentalConditions=conditions, encoding=[encoding])
+        system = xsd.acquisitionSystemInformationType(systemVendor=self.vendor) if self.vendor else None
+        return xsd.ismrmrdHeader(
+            acquisitionSystemInformation=system, experimentalConditions=conditions, encoding=[encoding]
+        )
 
     def readouts(self):
         generator, readouts = np.random.default_rng(0), []
@@ -117,10 +122,11 @@ class Protocol:
         train = [(SIZE // 2, reverse, flags) for reverse in (True, False, True) if epi] + train
         ghost = np.exp(1j * generator.uniform(0.7, 1.3) * np.polyval(self.ghost[::-1], 2 * x))
         frequencies = [np.arange(-16, 16) / 2] if short else [self.frequencies(False), self.frequencies(True)]
-        along = [np.exp(-2j * np.pi * np.outer(x, each)) for each in frequencies]
+        turn = (2j if self.vendor else -2j) * np.pi
+        along = [np.exp(turn * np.outer(x, each)) for each in frequencies]
         readouts = []
         for line, reverse, flags in train:
-            profile = images @ np.exp(-2j * np.pi * (line - SIZE // 2) * y) * (ghost if reverse else 1)
+            profile = images @ np.exp(turn * (line - SIZE // 2) * y) * (ghost if reverse else 1)
             samples = (profile @ along[reverse] / SIZE).astype(np.complex64)
             readout = ismrmrd.Acquisition.from_array(samples, center_sample=samples.shape[1] // 2)
             readout.sample_time_us, readout.position[:] = self.dwell, place["position"]

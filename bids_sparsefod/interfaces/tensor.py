@@ -56,7 +56,8 @@ class CheckKSpace(Step):
         if mask_file:
             load_mask(mask_file, Grid(kspace.shape, kspace.affine))
         sources = [path, *filter(Path.exists, gradient_files(path)), *filter(None, [mask_file])]
-        notes = InputNotes(sources=tuple(map(str, sources)), facts=describe_acquisition(kspace.sampling.acquisition))
+        convention = {"SystemVendor": kspace.vendor or None, "SamplesConjugated": kspace.conjugated}
+        notes = InputNotes(tuple(map(str, sources)), describe_acquisition(kspace.sampling.acquisition) | convention)
         return {
             "kspace_file": str(path),
             "sampling_file": self.store(kspace.sampling, "sampling"),

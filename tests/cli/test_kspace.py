@@ -5,6 +5,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from kspace_files import BVALS, DIRECTIONS, OBLIQUE, Scan, anatomy, truth, weighted_images, write_gradient_files
+from scanner_files import Protocol
 
 from bids_sparsefod.cli import app, tools
 
@@ -115,3 +116,12 @@ def test_simulate_fit_and_evaluate_an_oblique_scan(tmp_path, capsys):
     assert scores["fa_rmse"] == pytest.approx(np.sqrt(np.mean(difference**2)), rel=1e-3)
     assert 0 < scores["fa_rmse"] < 0.03
     assert tools.main(["evaluate", str(maps[0]), str(image_path(tmp_path / "full-out", "md", "mb"))]) == 64
+
+
+def test_the_sidecar_records_the_vendors_convention(output, tmp_path):
+    folder = describe(tmp_path / "bids") / "sourcedata/sub-01/dwi"
+    folder.mkdir(parents=True)
+    Protocol(coils=2, vendor="SIEMENS").write(folder / "sub-01_dwi.h5")
+    assert run_app(tmp_path / "bids", tmp_path / "out", "--method", "mbjsc", "--no-report") == 0
+    facts = [sidecar(image_path(each, "tensor"))["Input"] for each in (tmp_path / "out", output)]
+    assert [(each["SystemVendor"], each["SamplesConjugated"]) for each in facts] == [("SIEMENS", True), (None, False)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.kspace.header import Axis, Layout
-from bids_sparsefod.io.kspace.readouts import flagged, read_readouts
+from bids_sparsefod.io.kspace.readouts import CONVERT_AGAIN, flagged, read_readouts
 from bids_sparsefod.model.kspace.encoding import central, to_image, to_kspace
 from bids_sparsefod.model.kspace.epi import Lobe, regridding_matrix, unfolded_width
 
@@ -54,7 +54,7 @@ class Gridding:
         n_samples = int(head["number_of_samples"])
         samples = np.arange(int(head["discard_pre"]), n_samples - int(head["discard_post"]))
         if len(samples) < 2:
-            raise BadDataError(f"The readouts keep {len(samples)} of {n_samples} samples. Convert the raw data again.")
+            raise BadDataError(f"The readouts keep {len(samples)} of {n_samples} samples. {CONVERT_AGAIN}.")
         if lobe := _sampled_lobe(head, samples, bool(reverse.any()), layout, oversampling is not None):
             return cls._on_ramps(lobe, n_samples, samples, layout.read)
         centre = int(head["center_sample"])
@@ -132,7 +132,7 @@ class _Reference(Gridding):
 _NO_TIMINGS = (
     "Some readouts are reversed, as in EPI, but the header has no timings. The ghost was corrected, and the samples "
     "were taken as evenly spaced. If they were taken on the gradient's ramps, as is usual, the images are stretched "
-    "and blurred along the readout: convert the raw data again with the converter's EPI stylesheet."
+    f"and blurred along the readout. {CONVERT_AGAIN}, with the converter's EPI stylesheet."
 )
 
 
@@ -160,7 +160,7 @@ def _sampled_lobe(head: np.void, samples: np.ndarray, reverses: bool, layout: La
     if lobe and stated not in (n_samples, len(samples)):
         raise BadDataError(
             f"The header's EPI timings are for {stated:g} samples, but the readouts have {n_samples}, so where they "
-            "lie in k-space is unknown. Convert the raw data again, and leave the readouts as they were acquired."
+            f"lie in k-space is unknown. {CONVERT_AGAIN}, and leave the readouts as they were acquired."
         )
     return lobe
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.io.kspace.readouts import CONVERT_AGAIN
 from bids_sparsefod.model.kspace.epi import Lobe
 
 _LARGEST_MATRIX = 4096
@@ -85,8 +86,8 @@ class Layout:
         if not (min(up, flat, down, delay) >= 0 and dwell > 0 and delay <= spare + dwell + 2):
             raise BadDataError(
                 f"The header's EPI timings do not fit the readouts: {n_samples} samples of {dwell:g} microseconds, "
-                f"after a delay of {delay:g}, on a gradient of {up:g} + {flat:g} + {down:g}. Convert the raw data "
-                "again, or correct the trajectoryDescription."
+                f"after a delay of {delay:g}, on a gradient of {up:g} + {flat:g} + {down:g}. {CONVERT_AGAIN}, "
+                "or correct the trajectoryDescription."
             )
         return Lobe(up, flat, down, delay, dwell)
 
@@ -114,7 +115,7 @@ def parse_header(xml: bytes | str) -> Any:
             warnings.simplefilter("ignore")  # of values that cannot be converted; those that we use are checked
             return parser.from_bytes(xml.encode() if isinstance(xml, str) else bytes(xml), ismrmrdHeader)
     except (ValueError, TypeError, SyntaxError) as error:
-        raise BadDataError(f"The XML header is damaged ({error}). Convert the raw data again.") from error
+        raise BadDataError(f"The XML header is damaged ({error}). {CONVERT_AGAIN}.") from error
 
 
 def read_layout(header: Any, spaces: np.ndarray) -> Layout:
@@ -166,7 +167,7 @@ def _timings(encoding: Any) -> dict[str, float]:
         return {parameter.name: float(parameter.value) for parameter in parameters}
     except (TypeError, ValueError) as error:
         raise BadDataError(
-            f"The header's trajectoryDescription holds a value that is no number ({error}). Convert the raw data again."
+            f"The header's trajectoryDescription holds a value that is no number ({error}). {CONVERT_AGAIN}."
         ) from error
 
 

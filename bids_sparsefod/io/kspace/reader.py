@@ -13,10 +13,11 @@ from bids_sparsefod.io.files.text import require_file
 from bids_sparsefod.io.kspace.geometry import read_geometry
 from bids_sparsefod.io.kspace.gridding import Gridding, find_centre_line
 from bids_sparsefod.io.kspace.header import Layout, parse_header, read_layout
-from bids_sparsefod.io.kspace.readouts import flagged, naming, open_dataset, read_heads, read_readouts
-from bids_sparsefod.io.kspace.roles import Roles, check_alike, sort_readouts
+from bids_sparsefod.io.kspace.readouts import flagged, naming, open_dataset, read_heads, read_readouts, read_xml
+from bids_sparsefod.io.kspace.roles import Roles, check_alike, check_written_once, sort_readouts
 from bids_sparsefod.io.kspace.shots import Shots, find_shots
 from bids_sparsefod.io.kspace.slices import SliceReader
+from bids_sparsefod.io.kspace.vendors import Vendor
 from bids_sparsefod.io.kspace.volumes import count_lines, group_images, read_volumes
 from bids_sparsefod.model.kspace.samples import MIN_CENTRE_LINES, KSpace, Sampling, centre_width
 
@@ -33,6 +34,10 @@ class _File:
     header: Any
     heads: np.ndarray
     roles: Roles
+
+    @property
+    def vendor(self) -> Vendor:
+        return Vendor.of(self.header)
 
     def shots(self, records: np.ndarray) -> Shots:
         return find_shots(self.heads, records, self.roles.navigators)
@@ -51,13 +56,14 @@ def read_kspace(path: Path | str, gradients: GradientSettings = DEFAULT_SETTINGS
     """
     path = require_file(path).absolute()
     with naming(path), open_dataset(path) as dataset:
-        header, heads = parse_header(dataset["xml"][0]), read_heads(dataset)
+        header, heads = parse_header(read_xml(dataset)), read_heads(dataset)
         return _read_scan(_File(path, dataset, header, heads, sort_readouts(header, heads)), gradients)
 
 
 def _read_scan(file: _File, gradients: GradientSettings) -> KSpace:
     records, layout = file.roles.imaging, file.roles.layout
-    heads = file.heads[records]
+    check_written_once(file.dataset, file.heads, records)
+    heads, vendor = file.heads[records], file.vendor
     gridding, geometry = Gridding.of(heads, layout), read_geometry(heads, layout)
     volumes = read_volumes(file.path, file.header, heads["idx"], geometry.affine, gradients)
     table = check_tables([volumes.table], gradients)
@@ -80,14 +86,16 @@ def _read_scan(file: _File, gradients: GradientSettings) -> KSpace:
     counts, n_coils = count_lines(slices, images, lines, layout.phase.size), int(heads["active_channels"][0])
     return KSpace(
         Sampling(counts, gridding.sampled, table.acquisition.select(image_rows), reference_lines),
-        SliceReader(file.path, records, slices, images, lines, counts, gridding, shots, n_coils),
+        SliceReader(file.path, records, slices, images, lines, counts, gridding, shots, n_coils, vendor.conjugate),
         n_coils,
         (layout.read.kept, layout.phase.kept, len(counts)),
         geometry.affine,
-        _noise_covariance(file.dataset, file.header, file.heads, heads[0]),
-        layout.warnings + file.roles.warnings + gridding.warnings + geometry.warnings + table.warnings,
+        _noise_covariance(file, heads[0]),
+        tuple(text for part in (layout, file.roles, gridding, geometry, vendor, table) for text in part.warnings),
         reference.read_slice if reference else None,
         volumes.table_warnings,
+        vendor.name,
+        vendor.conjugate,
     )
 
 
@@ -128,15 +136,17 @@ def _reference_reader(
     records, places, lines = records[used], places[used], lines[used]
     counts = np.zeros((slices.max() + 1, 1, scan.phase.size), np.uint16)
     np.add.at(counts, (places, 0, lines), 1)
-    return SliceReader(file.path, records, places, 0 * lines, lines, counts, gridding, file.shots(records), n_coils)
+    shots, conjugate = file.shots(records), file.vendor.conjugate
+    return SliceReader(file.path, records, places, 0 * lines, lines, counts, gridding, shots, n_coils, conjugate)
 
 
-def _noise_covariance(dataset: Any, header: Any, heads: np.ndarray, imaging: np.void) -> np.ndarray | None:
+def _noise_covariance(file: _File, imaging: np.void) -> np.ndarray | None:
     """Return the covariance of an imaging sample's noise, if there are enough noise scans of the same coils."""
-    n_coils = int(imaging["active_channels"])
+    heads, n_coils = file.heads, int(imaging["active_channels"])
     records = np.flatnonzero(flagged(heads, "IS_NOISE_MEASUREMENT") & (heads["active_channels"] == n_coils))
     total, count = np.zeros((n_coils, n_coils), complex), 0
-    for dwell, samples in zip(heads["sample_time_us"][records], read_readouts(dataset, records), strict=True):
+    readouts = read_readouts(file.dataset, records, conjugate=file.vendor.conjugate)
+    for dwell, samples in zip(heads["sample_time_us"][records], readouts, strict=True):
         # Noise power is proportional to bandwidth, and noise scans often have their own.
         scale = dwell / imaging["sample_time_us"] if dwell > 0 and imaging["sample_time_us"] > 0 else 1.0
         total += scale * (samples.astype(complex) @ samples.conj().T)
@@ -144,6 +154,6 @@ def _noise_covariance(dataset: Any, header: Any, heads: np.ndarray, imaging: np.
     if count < _NOISE_SAMPLES_PER_COIL * n_coils:
         return None
     # The receiver's filter falls off at the band's edges, so the noise within the image is above the band's mean.
-    system = header.acquisitionSystemInformation
+    system = file.header.acquisitionSystemInformation
     bandwidth = float((system and system.relativeReceiverNoiseBandwidth) or 1.0)
     return total / count / (bandwidth if 0 < bandwidth <= 1 else 1.0)

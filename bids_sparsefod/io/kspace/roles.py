@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.kspace.header import Layout, read_layout
-from bids_sparsefod.io.kspace.readouts import flagged
+from bids_sparsefod.io.kspace.readouts import CONVERT_AGAIN, flagged, read_readouts
 
 _UNUSED = (
     *("IS_NOISE_MEASUREMENT", "IS_NAVIGATION_DATA", "IS_DUMMYSCAN_DATA"),
@@ -16,6 +16,7 @@ _UNUSED = (
 )
 SHAPE_FIELDS = ("active_channels", "number_of_samples", "discard_pre", "discard_post")
 _MOST_BANDS = 8
+_RESTARTS_TRIED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,24 @@ def sort_readouts(header: Any, heads: np.ndarray) -> Roles:
     return Roles(np.flatnonzero(imaging), np.flatnonzero(reference), np.flatnonzero(navigator), layout, warnings)
 
 
+def check_written_once(dataset: Any, heads: np.ndarray, imaging: np.ndarray) -> None:
+    """Refuse a file in which the scan starts again, with the same samples or as another measurement.
+
+    Its readouts would pass for averages, so the noise would be misjudged, or images with different phases be added.
+    """
+    counters, measurements = heads["idx"][imaging], heads["measurement_uid"][imaging]
+    for restart in np.flatnonzero(counters == counters[0])[1 : 1 + _RESTARTS_TRIED]:
+        length = min(restart, len(imaging) - restart)  # Either conversion may have been cut short.
+        if length < 2 or (counters[:length] != counters[restart : restart + length]).any():
+            continue
+        first, again = read_readouts(dataset, imaging[[length // 2, restart + length // 2]])
+        if measurements[restart] != measurements[0] or np.array_equal(first, again):
+            raise BadDataError(
+                f"The file holds the scan twice: it starts again at readout {imaging[restart]:,}, as when a converter "
+                f"adds to a file that exists. {CONVERT_AGAIN}."
+            )
+
+
 def only_calibrates(heads: np.ndarray) -> np.ndarray:
     """Return which readouts are flagged for calibration and not for imaging."""
     return flagged(heads, "IS_PARALLEL_CALIBRATION") & ~flagged(heads, "IS_PARALLEL_CALIBRATION_AND_IMAGING")
@@ -56,7 +75,7 @@ def only_calibrates(heads: np.ndarray) -> np.ndarray:
 def check_alike(heads: np.ndarray, role: str) -> None:
     """Refuse readouts that cannot share one 2-D grid."""
     if flagged(heads, *(f"COMPRESSION{kind}" for kind in range(1, 5))).any():
-        raise BadDataError("The samples are compressed. Convert the raw data again without compression.")
+        raise BadDataError(f"The samples are compressed. {CONVERT_AGAIN}, without compression.")
     if np.ptp(heads["idx"]["kspace_encode_step_2"]):
         raise BadDataError(
             "The scan is encoded in 3-D, and only 2-D slices are supported. Transform the third axis first."
@@ -71,7 +90,7 @@ def check_alike(heads: np.ndarray, role: str) -> None:
                 "Flag navigators and reference scans as such, or remove them."
             )
     if not heads["active_channels"][0]:
-        raise BadDataError("The readouts have no active channels. Convert the raw data again.")
+        raise BadDataError(f"The readouts have no active channels. {CONVERT_AGAIN}.")
 
 
 def _fill_gaps(calibration: np.ndarray, imaging: np.ndarray) -> bool:

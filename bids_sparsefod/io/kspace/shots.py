@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
-from bids_sparsefod.io.kspace.readouts import flagged
+from bids_sparsefod.io.kspace.readouts import CONVERT_AGAIN, flagged
 from bids_sparsefod.io.kspace.roles import SHAPE_FIELDS, only_calibrates
 
 
@@ -54,8 +54,8 @@ def find_shots(heads: np.ndarray, records: np.ndarray, navigators: np.ndarray) -
     if numbers.min() < 0:
         raise BadDataError(
             f"Some readouts are reversed, as in EPI, but slice {counters['slice'][records[numbers.argmin()]]} has no "
-            "navigators of their length in both directions, so the ghost cannot be corrected. Convert the raw data "
-            "again, and keep the readouts flagged ACQ_IS_PHASECORR_DATA in their places."
+            f"navigators of their length in both directions, so the ghost cannot be corrected. {CONVERT_AGAIN}, "
+            "and keep the readouts flagged ACQ_IS_PHASECORR_DATA in their places."
         )
     return Shots(numbers, reverse[records], navigators, trains, reverse[navigators])
 

@@ -33,6 +33,7 @@ class SliceReader:
     gridding: Gridding
     shots: Shots
     n_coils: int
+    conjugate: bool
 
     def __call__(self, index: int) -> np.ndarray:
         """Return (n_images, n_coils, n_read, n_lines) samples."""
@@ -59,7 +60,8 @@ class SliceReader:
         return KSpaceSlice(self(index), self.counts[index], self.gridding.sampled)
 
     def _read(self, dataset: Any, records: np.ndarray, reverse: np.ndarray) -> np.ndarray:
-        return self.gridding.arrange(np.stack(list(read_readouts(dataset, records))), reverse)
+        readouts = read_readouts(dataset, records, conjugate=self.conjugate)
+        return self.gridding.arrange(np.stack(list(readouts)), reverse)
 
     def _corrections(self, dataset: Any, shots: np.ndarray) -> np.ndarray:
         """The (n_shots, n_read) factors that bring the profiles of reversed lines into phase with the others."""

@@ -51,7 +51,7 @@ def measure_levels(kspace: KSpace, sigma: float | None = None) -> Levels:
     survey = [row for index in surveyed if (row := _survey(kspace, index, whitener))]
     survey = survey or [row for index in range(n_slices) if (row := _survey(kspace, index, whitener))]
     if not survey:
-        raise BadDataError("All diffusion-weighted samples are zero. Convert the raw data again.")
+        raise BadDataError("All diffusion-weighted samples are zero. Convert the raw data again, to a new file.")
     energies, totals, central_energies, sigmas = np.transpose(survey)
     if central_energies.sum() < _LEAST_CENTRAL_ENERGY * energies.sum():
         raise BadDataError(

@@ -206,6 +206,8 @@ class KSpace:
         From a slice's index to its :attr:`KSpaceSlice.reference`.
     table_warnings : callable, optional
         From the scan that the fitted tensors model to any warning that the gradient table does not suit it.
+    vendor, conjugated
+        The scanner's maker, if the file names one, and whether its convention had the file's samples conjugated.
 
     Examples
     --------
@@ -226,6 +228,8 @@ class KSpace:
     warnings: tuple[str, ...] = ()
     read_reference: Callable[[int], KSpaceSlice] | None = None
     table_warnings: Callable[[MaskedScan], tuple[str, ...]] | None = None
+    vendor: str = ""
+    conjugated: bool = False
 
     def __post_init__(self) -> None:
         self.sampling.check(self.n_coils)

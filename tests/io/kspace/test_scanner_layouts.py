@@ -2,7 +2,7 @@ import ismrmrd
 import numpy as np
 import pytest
 from ismrmrd import xsd
-from kspace_files import truth
+from kspace_files import flagged_readout, truth
 from scanner_files import CALIBRATION, SIZE, Protocol
 
 from bids_sparsefod.errors import BadDataError
@@ -59,6 +59,35 @@ def test_each_layout_gives_the_anatomy(path, layout):
 @pytest.mark.parametrize("method", ["mb", "mbjsc"])
 def test_both_methods_stop_at_the_anatomy(path, method):
     assert fit_anatomy(Protocol(**CLINICAL).write(path), method, iterations=None).converged.all()
+
+
+@pytest.mark.parametrize("vendor", ["SIEMENS", "Siemens Healthineers"])
+@pytest.mark.parametrize("layout", ["partial Fourier", "gradient-echo reference", "slices"])
+def test_siemens_data_give_the_anatomy_and_its_fibres(path, layout, vendor):
+    assert fit_anatomy(Protocol(**LAYOUTS[layout], vendor=vendor).write(path)).warnings == ()
+
+
+def test_siemens_noise_is_read_as_its_images_are(path):
+    def add_noise(_, readouts):
+        noise = np.random.default_rng(0).normal(size=(200, 2)) @ [1, 1j]
+        readouts.insert(0, flagged_readout(np.outer([1, 1j], noise), ismrmrd.ACQ_IS_NOISE_MEASUREMENT))
+        for readout in readouts[1:]:
+            readout.data[1] = 1j * readout.data[0]
+
+    kspace = read_kspace(Protocol(coils=2, vendor="SIEMENS").write(path, add_noise))
+    first, second = kspace.read_slice(0).samples[0].reshape(2, -1)
+    covariance = kspace.noise_covariance
+    assert covariance[1, 0] / covariance[0, 0] == pytest.approx(
+        np.vdot(first, second) / np.vdot(first, first), abs=1e-4
+    )
+
+
+def test_another_vendor_is_read_as_it_is_with_a_note(path):
+    def name(header, _):
+        header.acquisitionSystemInformation = xsd.acquisitionSystemInformationType(systemVendor="Philips")
+
+    (warning,) = fit_anatomy(Protocol().write(path, name)).warnings
+    assert warning.startswith("Note:") and "Philips has not been checked" in warning
 
 
 def test_a_reference_scan_in_its_own_encoding_space(path):
