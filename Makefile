@@ -6,7 +6,7 @@ PYTEST_ARGS ?=
 
 BIN = $(abspath $(VENV))/bin
 RUN = PATH="$(BIN):$$PATH"
-PIP_INSTALL = "$(BIN)/python" -m pip install --quiet --disable-pip-version-check $(if $(PINS),--constraint $(PINS))
+PIP_INSTALL = "$(BIN)/python" -m pip install --prefer-binary --quiet --disable-pip-version-check $(if $(PINS),--constraint $(PINS))
 PYTEST = $(RUN) pytest -ra $(PYTEST_ARGS)
 
 .PHONY: demo test lint test-slurm test-container test-install test-oldest descriptor pins clean
@@ -44,7 +44,7 @@ descriptor: $(VENV)/.has-test
 # The newest versions that setup.cfg allows. Run it with the image's Python, which is 3.11 on Linux.
 pins:
 	$(PYTHON) -m venv --clear build/pins
-	build/pins/bin/python -m pip install --quiet --editable .
+	build/pins/bin/python -m pip install --prefer-binary --quiet --editable .
 	echo "# Written by \`make pins\`: the versions in the image and in CI." > container/requirements.txt
 	build/pins/bin/python -m pip freeze --exclude bids-sparsefod >> container/requirements.txt
 	rm -r build/pins

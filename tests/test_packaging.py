@@ -14,7 +14,9 @@ SETUP.read(ROOT / "setup.cfg")
 
 def requirements(text):
     parsed = (Requirement(line) for line in text.splitlines() if line and not line.startswith("#"))
-    return {canonicalize_name(requirement.name): requirement.specifier for requirement in parsed}
+    return {
+        canonicalize_name(requirement.name): requirement.specifier for requirement in parsed if not requirement.marker
+    }
 
 
 DECLARED = requirements(SETUP["options"]["install_requires"])
@@ -33,6 +35,21 @@ def test_every_dependency_is_pinned_within_its_bounds():
     versions = {name: pin.version for name, specifier in pins.items() for pin in specifier}
     stale = [name for name, bounds in DECLARED.items() if versions.get(name, "0") not in bounds]
     assert stale == [], "run `make pins`"
+
+
+def test_installing_as_documented_builds_no_llvm():
+    commands = [
+        line
+        for name in ("README.md", "docs/guide.md", "Makefile")
+        for line in (ROOT / name).read_text().splitlines()
+        if "pip install" in line
+    ]
+    assert len(commands) >= 3
+    assert [line for line in commands if "--prefer-binary" not in line] == []
+    intel_mac = {"sys_platform": "darwin", "platform_machine": "x86_64"}
+    every = map(Requirement, SETUP["options"]["install_requires"].strip().splitlines())
+    bounds = [each for each in every if each.name == "numba" and (not each.marker or each.marker.evaluate(intel_mac))]
+    assert [all(version in each.specifier for each in bounds) for version in ("0.62.1", "0.63")] == [True, False]
 
 
 def test_every_data_file_is_packaged():
