@@ -11,7 +11,7 @@ Submit a Slurm job array with one subject a task, and a group job that runs when
 Run this script itself, not through sbatch. Run it again to retry: finished scans are skipped.
 
   -i IMAGE    run this Apptainer image (default: the bids-sparsefod on PATH)
-  -s FILE     the subjects, one label a line (default: all that have a dwi folder)
+  -s FILE     the subjects, as labels or as a participants.tsv (default: all that have a dwi folder)
   -n N        subjects in each task (default: 1)
   -o OPTIONS  for sbatch, such as "--account=lab --mem=8G" (default: 1 CPU, 4 GB, 1 hour)
 END
@@ -51,15 +51,25 @@ refused() {
 find_subjects() (
     shopt -s nullglob
     cd "$1"
-    printf '%s\n' sub-*/dwi sub-*/ses-*/dwi | cut -d / -f 1
+    printf '%s\n' sub-*/dwi sub-*/ses-*/dwi | cut -d / -f 1 | sed 's/^sub-//' | sort -u
 )
+
+# Usage: listed_subjects IMAGE BIDS_DIR FILE
+listed_subjects() {
+    # Starting a container is slow, and some sites forbid it where jobs are submitted.
+    if [[ -z $1 ]] || sparsefod subjects --help &> /dev/null; then
+        sparsefod subjects "$2" "$3"
+    else
+        apptainer exec --cleanenv --bind "$2:$2:ro" --bind "$3:$3:ro" "$1" sparsefod subjects "$2" "$3"
+    fi
+}
 
 submit() {
     local image="" subjects="" per_task=1 options=() option
     while getopts hi:s:n:o: option; do
         case $option in
             i) image=$(realpath -e "$OPTARG") ;;
-            s) subjects=$(realpath -e "$OPTARG") ;;
+            s) subjects=$(realpath -m "$OPTARG") ;;
             n) per_task=$OPTARG ;;
             o) read -ra options <<< "$OPTARG" ;;
             h) usage; exit ;;
@@ -71,6 +81,7 @@ submit() {
     [[ $per_task =~ ^[1-9][0-9]*$ ]] || fail "-n $per_task is not a whole number above zero."
     [[ " ${*:3}" != *" --participant"[-_]label* ]] || fail "every task would run those participants. List them with -s."
     [[ -d $1 ]] || fail "$1 is not a folder. Give the BIDS dataset." 66
+    [[ -z $subjects || -f $subjects ]] || fail "$subjects is not a file. Give -s a file that lists the subjects." 66
     [[ $image ]] || command -v bids-sparsefod > /dev/null || fail "bids-sparsefod is not on PATH. Activate it, or give -i."
 
     # Slurm takes only one way of asking for memory, so the default cannot be an #SBATCH line.
@@ -79,9 +90,8 @@ submit() {
     local bids output labels logs tasks
     bids=$(realpath "$1")
     output=$(realpath -m "$2")
-    labels=$(if [[ $subjects ]]; then cat "$subjects"; else find_subjects "$bids"; fi \
-        | tr -d '\r' | awk 'NF { sub(/^sub-/, "", $1); print $1 }' | sort -u)
-    [[ $labels ]] || fail "there is no subject with a dwi folder in ${subjects:-$bids}. List the subjects with -s." 18
+    labels=$(if [[ $subjects ]]; then listed_subjects "$image" "$bids" "$subjects"; else find_subjects "$bids"; fi)
+    [[ $labels ]] || fail "there is no subject with a dwi folder in $bids. List the subjects with -s." 18
     [[ -z $image ]] || mkdir -p "$output"  # Apptainer binds only what exists.
     logs=$(mktemp -d "$PWD/sparsefod-jobs.XXXXXX")
 

@@ -1,4 +1,4 @@
-"""``sparsefod``: the commands that need no BIDS dataset."""
+"""``sparsefod``: the commands beside the BIDS App."""
 
 import argparse
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from bids_sparsefod.cli.console import run_command
 
 PROGRAM = "sparsefod"
 # Each is a module of this package with ``add_arguments(parser)`` and ``run(arguments)``.
-_COMMANDS = ("demo", "fit", "simulate", "subsample", "evaluate")
+_COMMANDS = ("demo", "fit", "simulate", "subsample", "evaluate", "subjects")
 
 
 def build_parser() -> argparse.ArgumentParser:
