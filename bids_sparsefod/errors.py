@@ -67,7 +67,10 @@ def explain(error: BaseException) -> SparseFODError:
         case SparseFODError():
             return error
         case MemoryError():
-            return SparseFODError("There is not enough memory. Allow more, or give a tighter --mask.")
+            return SparseFODError(
+                f"There is not enough memory{f' ({error})' * bool(str(error))}. Allow more, or lower --nprocs. "
+                "If the scan should be small, check the sizes in its header."
+            )
         case BrokenExecutor():
             return SparseFODError(
                 "A worker process was killed, most likely for lack of memory. "

@@ -12,10 +12,12 @@ from bids_sparsefod._locking import exclusive
 from bids_sparsefod.engine.outcomes import Outcome, done, fail, log_outcomes
 from bids_sparsefod.engine.plugins import Failures, Plugin, run_graph
 from bids_sparsefod.engine.process import logger, raise_if_stopped
+from bids_sparsefod.engine.resources import process_memory_mb
 from bids_sparsefod.errors import SparseFODError, explain
 from bids_sparsefod.io.derivatives.records import records_folder, start_record
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.pages.subject import refresh_subject
+from bids_sparsefod.workflows.plan.budget import INTERPRETER_GB
 from bids_sparsefod.workflows.plan.job import ImageJob, Job
 from bids_sparsefod.workflows.plan.ledger import plan_scan, stored_record
 from bids_sparsefod.workflows.scan import init_scan_wf, method_wf_name, write_graph
@@ -39,7 +41,7 @@ def run_batch(jobs: Sequence[Job], plugin: Plugin, work_dir: Path) -> list[Outco
         with _locked(jobs, work_dir):
             graph, started = Workflow(name=_TOP, base_dir=str(work_dir)), []
             for job in jobs:
-                ended, methods = _add_scan(graph, job)
+                ended, methods = _add_scan(graph, job, plugin)
                 outcomes += ended
                 started += [(job, method) for method in methods]
             outcomes += _run(graph, started, plugin) if started else []
@@ -67,10 +69,12 @@ def _locked(jobs: Sequence[Job], work_dir: Path) -> Iterator[None]:
         yield
 
 
-def _add_scan(graph: Workflow, job: Job) -> tuple[list[Outcome], list[str]]:
+def _add_scan(graph: Workflow, job: Job, plugin: Plugin) -> tuple[list[Outcome], list[str]]:
     """Add a scan's unfinished methods to the graph. Return the outcomes that are known already, and those methods."""
     options = job.options
     try:
+        if plugin.local and isinstance(job, ImageJob):
+            _check_memory(job)
         plan = plan_scan(job)
         if options.write_graph:
             write_graph(job)
@@ -88,6 +92,20 @@ def _add_scan(graph: Workflow, job: Job) -> tuple[list[Outcome], list[str]]:
         standing = ", ".join(plan.standing)
         logger.info("%s: already finished with %s; --force computes it again", job.source.name, standing)
     return [done(job, method, "skipped") for method in plan.standing], [record.method for record in plan.pending]
+
+
+def _check_memory(job: Job) -> None:
+    """Refuse a scan of which not even one copy fits, before minutes are spent on reading it."""
+    budget, limit_gb = job.budget, process_memory_mb() / 2**10
+    if budget.mem_gb(signals=1) - INTERPRETER_GB <= limit_gb:
+        return
+    # What a larger machine has finished may need no more than skipping.
+    if not any((record := stored_record(job, method)) and record.status == "finished" for method in job.methods):
+        raise SparseFODError(
+            f"There is not enough memory: {budget.n_volumes} volumes of the size in the header need about "
+            f"{budget.fit_gb:.0f} GB, and there are {limit_gb:.1f} GB. If that size is right, allow more memory or "
+            "crop the image; otherwise convert it again."
+        )
 
 
 def _run(graph: Workflow, started: Sequence[Run], plugin: Plugin) -> list[Outcome]:

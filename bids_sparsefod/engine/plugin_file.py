@@ -1,37 +1,54 @@
 """Reading the file of ``--use-plugin``."""
 
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nipype.pipeline import plugins
 
 from bids_sparsefod.engine.process import logger
-from bids_sparsefod.errors import UsageError, did_you_mean
+from bids_sparsefod.errors import BadDataError, UsageError, did_you_mean
 from bids_sparsefod.io.files.text import read_text
 
 _FORM = "Write YAML with `plugin: NAME` and `plugin_args: {...}`."
-_NUMBER = int | float
-_CHECKED: dict[str, Any] = {
-    "n_procs": int,
-    "memory_gb": _NUMBER,
-    "max_jobs": int,
-    "job_finished_timeout": _NUMBER,
-    "sbatch_args": str,
-    "template": str,
-}
+
+
+class _Kind(NamedTuple):
+    wanted: str
+    accepts: Callable[[Any], bool]
+
+
+def _one_of(*words: str) -> _Kind:
+    return _Kind(" or ".join(words), lambda value: value in words)
+
+
+_TEXT = _Kind("text", lambda value: isinstance(value, str))
+_SWITCH = _Kind("true or false, without quotes", lambda value: value in (True, False))
+_COUNT = _Kind("a whole number above 0", lambda value: type(value) is int and value > 0)
+_AMOUNT = _Kind("a number above 0", lambda value: type(value) in (int, float) and value > 0)
+_ANY_AMOUNT = _Kind("a number, 0 or above", lambda value: type(value) in (int, float) and value >= 0)
 # What Nipype's plugins read. They pass over any other key in silence.
-_ARGUMENTS = (
-    *_CHECKED,
-    *("raise_insufficient", "scheduler", "mp_context", "n_gpu_procs", "non_daemon", "maxtasksperchild"),
-    *("retry_timeout", "max_tries", "jobid_re", "max_jobname_len", "dont_resubmit_completed_jobs"),
-    *("qsub_args", "bsub_args", "oarsub_args", "qstatProgramPath", "qstatCachedProgramPath"),
-    *("submit_template", "initial_specs", "override_specs", "wrapper_cmd", "wrapper_args", "dagman_args", "block"),
-)
+_ARGUMENTS = {
+    **dict.fromkeys(("n_procs", "max_jobs", "maxtasksperchild", "max_jobname_len"), _COUNT),
+    **dict.fromkeys(("memory_gb", "job_finished_timeout"), _AMOUNT),
+    **dict.fromkeys(("n_gpu_procs", "retry_timeout", "max_tries"), _ANY_AMOUNT),
+    **dict.fromkeys(("raise_insufficient", "non_daemon", "dont_resubmit_completed_jobs", "block"), _SWITCH),
+    **dict.fromkeys(("sbatch_args", "qsub_args", "bsub_args", "oarsub_args", "dagman_args", "wrapper_args"), _TEXT),
+    **dict.fromkeys(("template", "submit_template", "initial_specs", "override_specs", "wrapper_cmd"), _TEXT),
+    **dict.fromkeys(("jobid_re", "qstatProgramPath", "qstatCachedProgramPath"), _TEXT),
+    "scheduler": _one_of("tsort", "mem_thread"),
+    "mp_context": _one_of("fork", "forkserver", "spawn"),
+}
 
 
 def read_plugin_file(path: Path) -> tuple[str, dict[str, Any]]:
     """Return the ``plugin`` and ``plugin_args`` of a YAML or JSON file. A ``template`` is returned as its text."""
-    content = _read_yaml(path)
+    from bids_sparsefod.io.files.yaml_reader import read_yaml
+
+    try:
+        content = read_yaml(path)
+    except BadDataError as error:
+        raise UsageError(str(error)) from None
     if not isinstance(content, dict):
         raise UsageError(f"{path} is not a plugin file. {_FORM}")
     if misplaced := [key for key in content if key in _ARGUMENTS]:
@@ -47,32 +64,16 @@ def read_plugin_file(path: Path) -> tuple[str, dict[str, Any]]:
             "The usual ones are MultiProc, SLURM and SLURMGraph."
         )
     _name_unknown_keys(path, arguments, _ARGUMENTS)
-    for key in _CHECKED.keys() & arguments.keys():
-        value, is_text = arguments[key], _CHECKED[key] is str
-        if not isinstance(value, _CHECKED[key]) or not (is_text or value > 0):
-            raise UsageError(f"{path} has {key}: {value!r}. Give {'text' if is_text else 'a number above 0'}.")
+    arguments = {key: value for key, value in arguments.items() if value is not None}  # Empty means the default.
+    for key, value in arguments.items():
+        if key in _ARGUMENTS and not _ARGUMENTS[key].accepts(value):
+            raise UsageError(f"{path} has {key}: {value!r:.60}. Give {_ARGUMENTS[key].wanted}.")
     if "template" in arguments:
         arguments["template"] = _read_template(path, arguments["template"])
     return name, arguments
 
 
-def _read_yaml(path: Path) -> Any:
-    import yaml
-
-    text = read_text(path)
-    try:
-        return yaml.safe_load(text)
-    except yaml.MarkedYAMLError as error:
-        steps = ((error.context, error.context_mark), (error.problem, error.problem_mark))
-        cause = ", ".join(what + (f" at line {mark.line + 1}" if mark else "") for what, mark in steps if what)
-        remedy = "Indent with spaces, not tabs." if "'\\t'" in cause else "Correct it there."
-        raise UsageError(f"{path} is not valid YAML: {cause}. {remedy}") from None
-    except yaml.reader.ReaderError as error:
-        line = text.count("\n", 0, error.position) + 1
-        raise UsageError(f"{path} is not valid YAML: {error.reason} at line {line}. Correct it there.") from None
-
-
-def _name_unknown_keys(path: Path, content: dict[Any, Any], known: tuple[str, ...]) -> None:
+def _name_unknown_keys(path: Path, content: dict[Any, Any], known: Collection[str]) -> None:
     """Refuse a key that looks mistyped, since what it was to set would be missing. Others may be another app's."""
     for key in map(str, content):
         if key in known:

@@ -2,6 +2,7 @@
 
 import math
 import os
+import resource
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -37,6 +38,12 @@ def available_memory_mb(root: Path = Path("/"), environment: Mapping[str, str] =
     for per_cpu in _positive(environment.get("SLURM_MEM_PER_CPU", "")):
         limits += [per_cpu * cpus for cpus in _slurm_cpus(environment)]
     return min(limits)
+
+
+def process_memory_mb() -> int:
+    """Return the most that one process can hold, which ``ulimit`` may restrict further."""
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min([available_memory_mb(), *(limit // _MB for limit in limits if limit != resource.RLIM_INFINITY)])
 
 
 def _slurm_cpus(environment: Mapping[str, str]) -> list[int]:

@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -34,7 +35,7 @@ def submit(tmp_path, monkeypatch):
     for name, script in {"sbatch": SBATCH, "squeue": "#!/bin/sh\n"}.items():
         (tmp_path / name).write_text(script)
         (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("PATH", os.pathsep.join(map(str, (tmp_path, Path(sys.executable).parent, os.environ["PATH"]))))
     dataset = make_dataset(tmp_path / "in", shape=(6, 6, 2))
 
     def run_with(text, *flags):
@@ -60,6 +61,16 @@ def submit(tmp_path, monkeypatch):
         ("plugin: MultiProc\nplugin_args: 4", "work", "not a plugin file"),
         ("plugin: MultiProc\nplugin_args: {n_procs: many}", "work", "n_procs"),
         ("plugin: SLURM\nplugin_args: {sbatch_args: [--mem=1G]}", "work", "sbatch_args"),
+        ("plugin: MultiProc\nplugin_args: {n_procs: true}", "work", "n_procs: True. Give a whole number"),
+        ("plugin: MultiProc\nplugin_args: {raise_insufficient: 'false'}", "work", "Give true or false"),
+        ("plugin: MultiProc\nplugin_args: {scheduler: [tsort]}", "work", "Give tsort or mem_thread"),
+        ("plugin: SLURM\nplugin_args: {max_tries: '3'}", "work", "max_tries: '3'. Give a number"),
+        ("plugin: MultiProc\nwritten: 2024-13-45", "work", "not a possible timestamp (text needs quotes) at line 2"),
+        ("plugin: !!bool perhaps", "work", "not a possible bool"),
+        pytest.param("plugin: " + "[" * 10**5, "work", "nested more than 100 levels", id="nested"),
+        pytest.param("plugin: " + "1" * 5000, "work", "more than 100 digits at line 1", id="digits"),
+        pytest.param("a: &a [1]\nb: [" + "*a," * 31 + "]", "work", "more than 30 aliases", id="aliases"),
+        pytest.param("# a comment\n" * 10**5, "work", "above the limit of 128 kB", id="long"),
         ("plugin: Kubernetes", "work", "not a Nipype plugin"),
         ("plugin: SLURM", None, "--work-dir"),
         ("plugin: SLURMGraph", "my work", "do not quote"),
@@ -159,6 +170,31 @@ def test_the_array_script_names_the_arrays_that_stand(submit, tmp_path, monkeypa
     answer = run_array_script(tmp_path)
     assert answer.returncode == 1
     assert re.search(r"arrays that stand: .*1001\.", answer.stderr)
+
+
+def test_the_array_script_submits_the_subjects_of_a_list_once_they_are_checked(submit, tmp_path):
+    make_dataset(tmp_path / "in", ("02", "03"), shape=(6, 6, 2))
+    (tmp_path / "list.txt").write_text("01 03 04", encoding="utf-16")
+    answer = run_array_script(tmp_path, "-s", "list.txt")
+    assert (answer.returncode, (tmp_path / "calls").exists()) == (18, False)
+    assert "list.txt lists '04' (line 1)" in answer.stderr
+
+    (tmp_path / "list.txt").write_text("01 03", encoding="utf-16")
+    assert run_array_script(tmp_path, "-s", "list.txt").returncode == 0
+    assert next(tmp_path.glob("sparsefod-jobs.*/subjects-*")).read_text() == "01\n03\n"
+    assert "--array=0-1 " in (tmp_path / "calls").read_text()
+
+
+def test_the_array_script_reads_a_list_in_the_image_if_the_package_is_not_installed(submit, tmp_path):
+    # The stand-in for Apptainer runs what follows the image, from the real installation.
+    programs = {"sparsefod": "exit 127", "apptainer": f'shift 7; exec "{Path(sys.executable).parent}/$@"'}
+    for name, script in programs.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    (tmp_path / "app.sif").touch()
+    (tmp_path / "list.tsv").write_text("participant_id\tage\nsub-01\t34\n")
+    assert run_array_script(tmp_path, "-i", "app.sif", "-s", "list.tsv").returncode == 0
+    assert next(tmp_path.glob("sparsefod-jobs.*/subjects-*")).read_text() == "01\n"
 
 
 def run_array_script(folder, *options):

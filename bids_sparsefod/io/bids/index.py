@@ -39,6 +39,7 @@ _ENTITIES = {
 }
 _FIXED = ("datatype", "suffix", "extension")
 _LABEL = "[a-zA-Z0-9+]+"
+_RUN = re.compile(r"\d{1,18}")  # as large as the index can hold
 _WITHIN_NAME = r"(?=[^/\\]*$)"
 
 
@@ -154,15 +155,24 @@ def read_filters(path: Path | str) -> dict[str, Any]:
     for key, value in query.items():
         name = _ENTITIES.get(key, key)
         if name == "regex_search":
+            if value not in (True, False, None):
+                raise UsageError(f'{path} gives "{key}" the value {_shown(value)}. Give true or false, without quotes.')
             filters[name] = bool(value)
         elif name in (*_ENTITIES.values(), *_FIXED):
-            filters[name] = [_query_value(path, name, item) for item in (value if isinstance(value, list) else [value])]
+            items = value if isinstance(value, list) and value else [value]
+            filters[name] = [_query_value(path, name, item) for item in items]
         else:
             raise UsageError(f'{path} filters on "{key}", which is not an entity. Use {", ".join(_ENTITIES.values())}.')
-    labels = [item for name in _ENTITIES.values() for item in filters.get(name, ()) if isinstance(item, str)]
-    for label in labels:
-        _check_label(path, label, filters.get("regex_search", False))
+    is_pattern = filters.get("regex_search", False)
+    for name in (*_ENTITIES.values(), *(_FIXED if is_pattern else ())):
+        for label in filters.get(name, ()):
+            if isinstance(label, str):
+                _check_label(path, label, is_pattern)
     return filters
+
+
+def _shown(value: Any) -> str:
+    return f"{json.dumps(value):.60}"
 
 
 def _check_label(path: Path | str, label: str, is_pattern: bool) -> None:
@@ -171,7 +181,7 @@ def _check_label(path: Path | str, label: str, is_pattern: bool) -> None:
         raise UsageError(f'{path} has "{label}", which is not a label. Give only the letters and digits after the key.')
     try:
         re.compile(label if is_pattern else "")
-    except re.error as error:
+    except (re.error, RecursionError, OverflowError) as error:
         raise UsageError(f'{path} has "{label}", which is not a regular expression: {error}.') from error
 
 
@@ -181,6 +191,10 @@ def _query_value(path: Path | str, name: str, value: Any) -> Any:
     special = {None: Query.NONE, "*": Query.ANY}
     if isinstance(value, str | None) and value in special:
         return special[value]
-    if isinstance(value, bool) or not isinstance(value, str | int) or (name == "run" and not str(value).isdecimal()):
-        raise UsageError(f'{path} gives "{name}" the value {json.dumps(value)}. Give a label, a list, null or "*".')
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, str | int)
+        or (name == "run" and not _RUN.fullmatch(str(value)))
+    ):
+        raise UsageError(f'{path} gives "{name}" the value {_shown(value)}. Give a label, a list, null or "*".')
     return int(value) if name == "run" else str(value)

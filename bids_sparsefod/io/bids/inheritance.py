@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bids_sparsefod.errors import SparseFODError
+from bids_sparsefod.errors import BadDataError, SparseFODError
 from bids_sparsefod.io.bids.names import Listings, Name, join_entities
 from bids_sparsefod.io.dwi.scan_files import Series
 from bids_sparsefod.io.files.nifti_reader import open_image
@@ -13,6 +13,7 @@ from bids_sparsefod.io.files.text import read_json
 
 # Images that differ in one of these are versions of the same volumes, or of other days, and not parts of one scheme.
 _NEVER_JOINED = ("ses", "rec", "echo", "part", "chunk", "space", "res", "desc")
+_USED_KEYS = {"MultipartID": (str, int), "PhaseEncodingDirection": (str,)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +47,19 @@ def describe(image: Name, root: Path, listings: Listings) -> Found:
     warnings = []
     for sidecar in listings.inherited(image, root, ".json"):
         try:
-            metadata |= read_json(sidecar.path)
+            metadata |= _read_sidecar(sidecar.path)
         except SparseFODError as error:
             warnings.append(f"A sidecar was ignored, with any MultipartID in it. {error}")
     series = Series(str(image.path), *(str(path) if path else None for path in (bval, bvec, world_table)))
     return Found(image, series, metadata, tuple(warnings), fault)
+
+
+def _read_sidecar(path: Path) -> dict[str, Any]:
+    content = read_json(path)
+    for key, kinds in _USED_KEYS.items():
+        if content.get(key) is not None and type(content[key]) not in kinds:
+            raise BadDataError(f'{path} gives "{key}" a value that is not text. Put one label in quotes.')
+    return content
 
 
 def _rank(name: Name) -> tuple[Path, int]:

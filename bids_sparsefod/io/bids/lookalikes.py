@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from bids_sparsefod.io.bids.names import IMAGE_EXTENSIONS, Name
+from bids_sparsefod.io.files.other_formats import conversion_advice
 
 _ANY_IMAGE = re.compile(r"(.+?)\.(nii|mif|mih|nrrd|nhdr|mgh|mgz|mnc|mha|mhd|img|par|src)(\.(gz|bz2|zst|zip))?", re.I)
 _SCAN_SUFFIXES = ("dwi", "dti", "dmri", "hardi")
@@ -30,10 +31,7 @@ def _why_not_a_scan(path: Path, stem: str, beside: Sequence[str]) -> str | None:
     if not path.name.endswith(IMAGE_EXTENSIONS):
         if any(stem + extension in beside for extension in IMAGE_EXTENSIONS):
             return None
-        return (
-            "only .nii and .nii.gz images are read. Convert it, as with "
-            f"`mrconvert {path.name} {stem}.nii.gz -export_grad_fsl {stem}.bvec {stem}.bval`"
-        )
+        return f"only .nii and .nii.gz images are read. {conversion_advice(path.name, f'{stem}.bvec' in beside)}"
     if Name.of(path).suffix != "dwi" or Name.of(path).extension not in IMAGE_EXTENSIONS:
         return "a scan's name has no other dot and ends in _dwi.nii or _dwi.nii.gz. Rename it, or use `sparsefod fit`"
     return None if path.parent.name == "dwi" else "it is not in a dwi folder. Move it into one"

@@ -17,7 +17,8 @@ from nibabel import orientations
 from nibabel.arrayproxy import ArrayProxy
 from nibabel.spatialimages import HeaderDataError
 
-from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.errors import BadDataError, SparseFODError, explain
+from bids_sparsefod.io.files.other_formats import conversion_advice
 from bids_sparsefod.io.files.text import require_file
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.frames import voxel_axes
@@ -27,6 +28,10 @@ MAX_VALUES = 10**10  # An HCP scan has 10**9.
 GRID_TOLERANCE = 0.01  # voxels
 _GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK = 2**22  # bytes
+_LONGEST_TAIL = 2**24  # bytes after an image that are unpacked in search of gzip's checksum
+_MOST_EXCESS = 2**26  # bytes by which a file may exceed its image. Reruns compare a digest of all of it.
+_LARGEST_OFFSET = 2**28  # bytes of header extensions
+_LARGE_IMAGE, _MOST_PACKING = 2**30, 200  # Bytes, and times the file's size. A scan's noise packs tenfold at best.
 _UNITS = {1: ("meter", 1e3), 3: ("micron", 1e-3)}  # by NIfTI's code, in mm; any other is taken for mm
 _BELIEVABLE_VOXELS = (0.005, 100.0)  # mm
 _COPY_AGAIN = "Copy or convert it again."
@@ -89,7 +94,7 @@ class ImageFile:
                 except ValueError as error:  # NiBabel's word for a short read
                     raise EOFError from error
                 yield volume
-            _count_rest(file)  # gzip compares its checksum at the end.
+            _skip(file, _LONGEST_TAIL)  # gzip compares its checksum at the end.
 
 
 def open_image(path: Path | str, made_from: Grid | None = None) -> ImageFile:
@@ -108,7 +113,7 @@ def open_image(path: Path | str, made_from: Grid | None = None) -> ImageFile:
     dtype = header.get_data_dtype()
     if dtype.kind not in "iufc":
         raise BadDataError(f"{path} holds colours, not intensities. Give the image that it was made from.")
-    _check_size(path, shape, offset + math.prod(shape) * dtype.itemsize)
+    _check_size(path, shape, offset, offset + math.prod(shape) * dtype.itemsize)
     space, doubts = _read_space(path, header, affine, made_from)
     grid, warnings = Grid((*shape, 1, 1)[:3], space.in_mm(affine), space), warnings + doubts
     return ImageFile(str(path), grid, shape[3:], dtype.str, offset, slope or 1.0, intercept or 0.0, warnings)
@@ -117,9 +122,12 @@ def open_image(path: Path | str, made_from: Grid | None = None) -> ImageFile:
 def load_image(path: Path | str, made_from: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return a whole image as a float32 array of three or more dimensions, and its affine."""
     image = open_image(path, made_from)
-    values = np.empty((*image.grid.shape, image.n_volumes), np.float32, order="F")
-    for index, volume in enumerate(image.volumes()):
-        values[..., index] = volume
+    try:
+        values = np.empty((*image.grid.shape, image.n_volumes), np.float32, order="F")
+        for index, volume in enumerate(image.volumes()):
+            values[..., index] = volume
+    except MemoryError as error:
+        raise SparseFODError(f"{path}: {explain(error)}") from error
     return values.reshape(image.grid.shape + image.volume_shape, order="F"), image.grid.affine
 
 
@@ -181,8 +189,12 @@ def _is_gzip(path: Path | str) -> bool:
         return file.read(len(_GZIP_MAGIC)) == _GZIP_MAGIC
 
 
-def _count_rest(file: IO[bytes]) -> int:
-    return sum(map(len, iter(lambda: file.read(_BLOCK), b"")))
+def _skip(file: IO[bytes], most: int) -> int:
+    """Read up to ``most`` bytes, and return how many there were."""
+    count = 0
+    while count < most and (block := file.read(min(_BLOCK, most - count))):
+        count += len(block)
+    return count
 
 
 def _read_header(path: Path) -> Any:
@@ -194,10 +206,8 @@ def _read_header(path: Path) -> Any:
             if header["magic"] == kind.single_magic:
                 header.check_fix(logger=_header_repairs)
                 return header
-    raise BadDataError(
-        f"{path} is not a NIfTI image, or is truncated within its header. "
-        "Give a .nii or .nii.gz file, such as dcm2niix and mrconvert write."
-    )
+    advice = conversion_advice(path.name, has_gradients=path.with_suffix(".bvec").exists())
+    raise BadDataError(f"{path} is not a NIfTI image, or is truncated within its header. {advice}.")
 
 
 def _choose_affine(path: Path, header: Any) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -249,7 +259,7 @@ def _qform_agrees(header: Any, sform: np.ndarray) -> bool:
         return False
 
 
-def _check_size(path: Path, shape: tuple[int, ...], n_bytes: int) -> None:
+def _check_size(path: Path, shape: tuple[int, ...], offset: int, n_bytes: int) -> None:
     claim = " x ".join(map(str, shape))
     if min(shape) < 1:
         raise BadDataError(f"{path} has a damaged NIfTI header (its shape is {claim}). {_COPY_AGAIN}")
@@ -257,6 +267,18 @@ def _check_size(path: Path, shape: tuple[int, ...], n_bytes: int) -> None:
         raise BadDataError(
             f"The header of {path} claims {claim} values, above the limit of {MAX_VALUES:,} (about ten HCP scans). "
             "If the header is damaged, convert the image again; if it is right, crop the image."
+        )
+    if offset > _LARGEST_OFFSET:
+        raise BadDataError(f"{path} has a damaged NIfTI header (its data start at byte {offset:,}). {_COPY_AGAIN}")
+    if n_bytes > max(_LARGE_IMAGE, _MOST_PACKING * (size := path.stat().st_size)):
+        raise BadDataError(
+            f"{path} is truncated, damaged or blank: its header claims {claim} values ({n_bytes / 2**30:.0f} GB), "
+            f"but it has only {size:,} bytes. {_COPY_AGAIN}"
+        )
+    if size > n_bytes + _MOST_EXCESS:
+        raise BadDataError(
+            f"{path} has {size:,} bytes, far more than the {n_bytes:,} that its header's {claim} values need. "
+            f"{_COPY_AGAIN}"
         )
     found = _content_length(path, n_bytes)
     if found < n_bytes:
@@ -266,7 +288,7 @@ def _check_size(path: Path, shape: tuple[int, ...], n_bytes: int) -> None:
 
 
 def _content_length(path: Path, expected: int) -> int:
-    """Return the uncompressed length, decompressing only if gzip's own record of it is not what is expected."""
+    """Return the uncompressed length, or ``expected`` if it is more. Decompress only if gzip's record differs."""
     if not _is_gzip(path):
         return path.stat().st_size
     with path.open("rb") as file:
@@ -274,4 +296,4 @@ def _content_length(path: Path, expected: int) -> int:
         if int.from_bytes(file.read(), "little") == expected % 2**32:
             return expected
     with _opened(path) as content:
-        return _count_rest(content)
+        return _skip(content, expected)

@@ -7,19 +7,22 @@ from pathlib import Path
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError
-from bids_sparsefod.io.files.text import read_text
+from bids_sparsefod.io.files.text import MAX_DIGITS, read_text
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|^\s*(%|//|sep=).*")  # Not a spreadsheet's #N/A or #DIV/0!
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{ZERO WIDTH SPACE}": None})
 _WRAPPING = re.compile(r"[\"'\[\]]")
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.000 or 1,000: one, or a thousand?
+_LONGEST_TABLE = 2**21  # characters; 20,000 volumes at full precision
 _SHOWN = 30  # characters
 
 
 def read_numbers(path: Path | str) -> np.ndarray:
     """Return the (n_rows, n_columns) numbers of a text file, separated by spaces, tabs, commas or semicolons."""
-    text = unicodedata.normalize("NFKC", read_text(path)).translate(_TYPOGRAPHY)
+    if len(text := read_text(path)) > _LONGEST_TABLE:
+        raise BadDataError(f"{path} is above the limit of {_LONGEST_TABLE // 2**20} MB for a table. Check the path.")
+    text = unicodedata.normalize("NFKC", text).translate(_TYPOGRAPHY)
     cleaned = (_WRAPPING.sub("", _COMMENT.sub("", line)).strip(" \t,;") for line in text.split("\n"))
     lines = {number: line for number, line in enumerate(cleaned, start=1) if line}
     if not lines:
@@ -47,7 +50,7 @@ def _parse(path: Path | str, line: int, word: str) -> float:
         raise BadDataError(f"{path}, line {line}: a value is missing between two separators. Fill it in.")
     if word.lower() in ("n/a", "na"):
         return np.nan
-    if not _NUMBER.fullmatch(number := word.replace(",", ".")):
+    if len(word) > MAX_DIGITS or not _NUMBER.fullmatch(number := word.replace(",", ".")):
         raise BadDataError(
             f"{path}, line {line}: {word[:_SHOWN]!r} is not a number. Write numbers like 1000 or -0.707, with one kind "
             "of separator, and start any heading with #."

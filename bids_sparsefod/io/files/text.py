@@ -8,6 +8,8 @@ from typing import Any
 
 from bids_sparsefod.errors import BadDataError, MissingInputError
 
+MAX_NESTING = 100  # lists and objects within each other
+MAX_DIGITS = 100  # characters of a number; a double holds 17 digits
 _LARGEST_TEXT = 16 * 2**20  # bytes
 _ANNEX_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 _FETCH_REMEDY = "Fetch it with `datalad get`, `git annex get` or `git lfs pull`."
@@ -68,7 +70,10 @@ def read_text(path: Path | str) -> str:
         content = file.read(_LARGEST_TEXT + 1)
     text = _decode(content)
     if len(content) > _LARGEST_TEXT or "\0" in text:
-        raise BadDataError(f"{path} is not a small text file. Check the path and the order of the arguments.")
+        raise BadDataError(
+            f"{path} is not a small text file (of up to {_LARGEST_TEXT // 2**20} MB). "
+            "Check the path and the order of the arguments."
+        )
     # Old DOS tools end a file with Ctrl-Z, and joining files leaves byte-order marks in the middle.
     return "\n".join(text.replace("\ufeff", "").rstrip("\x1a").splitlines())
 
@@ -93,12 +98,35 @@ def read_json(path: Path | str) -> dict[str, Any]:
                 raise BadDataError(f'{path} gives "{key}" two different values. Keep one.')
         return found
 
+    def whole_number(digits: str) -> int:
+        if len(digits) > MAX_DIGITS:
+            raise BadDataError(
+                f"{path} has a number of {len(digits):,} digits, above the limit of {MAX_DIGITS}. "
+                "Shorten it, or put it in quotes."
+            )
+        return int(digits)
+
+    too_deep = BadDataError(f"{path} is nested more than {MAX_NESTING} levels deep. Remove what is nested.")
     try:
-        value = json.loads(read_text(path), object_pairs_hook=unique_keys)
+        value = json.loads(read_text(path), object_pairs_hook=unique_keys, parse_int=whole_number)
+    except RecursionError:
+        raise too_deep from None
     except json.JSONDecodeError as error:
         raise BadDataError(
             f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}. Correct it there."
         ) from error
     if not isinstance(value, dict):
         raise BadDataError(f"{path} does not hold a JSON object. Put its keys and values between {{ and }}.")
+    if _is_too_deep(value):
+        raise too_deep
     return value
+
+
+def _is_too_deep(value: dict[str, Any]) -> bool:
+    """The parser's own limit depends on the caller's stack, and what it lets pass may be too deep to copy or store."""
+    level: list[Any] = [value]
+    for _ in range(MAX_NESTING):
+        members = (member for each in level for member in (each.values() if isinstance(each, dict) else each))
+        if not (level := [member for member in members if isinstance(member, dict | list)]):
+            return False
+    return True
