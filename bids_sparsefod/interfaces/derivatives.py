@@ -9,10 +9,12 @@ from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 from bids_sparsefod.interfaces.base import MethodInputSpec, Sink, Step, StepInputSpec
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.derivatives.motion import write_confounds
 from bids_sparsefod.io.derivatives.output_tree import source_uris
 from bids_sparsefod.io.derivatives.records import Record, finish_record
 from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_result, describe_scan
 from bids_sparsefod.io.derivatives.writing import write_maps, write_mask, write_recovered
+from bids_sparsefod.io.dwi.loading import CheckedScan
 from bids_sparsefod.io.dwi.responses import write_response
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.atomic import write_json
@@ -23,13 +25,15 @@ from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.reports.quality.summary import summarise_maps
 
 _RESULT_LISTS = tuple(
-    f"{kind}_files" for kind in ("derivative", "report", "export", "prediction", "evaluation", "undersampling")
+    f"{kind}_files"
+    for kind in ("derivative", "report", "export", "prediction", "alignment", "evaluation", "undersampling")
 )
 
 
 class _WriterInputSpec(StepInputSpec):
     notes_file = File(exists=True, desc="from LoadScan")
     calibration_file = File(exists=True, desc="from Calibrate")
+    aligned_file = File(exists=True, desc="the checked_file of AlignScan, for the table of motion")
     destination = traits.Instance(Destination, desc="where the app wants the files; by default the step's own folder")
     bids_dir = Directory(exists=True, desc="the dataset to which sources are relative")
     output_dir = Directory(desc="the dataset whose description names the folders of other sources")
@@ -63,6 +67,10 @@ class _Writer(Step):
         sources = source_uris(notes.sources or filter(None, [self.optional("source")]), bids_dir, output_dir)
         notes = replace(notes, sources=tuple(sources), facts=facts)
         return describe_scan(notes, store.load(calibration_file, Calibration) if calibration_file else None, n_voxels)
+
+    def _write_confounds(self) -> list[Path]:
+        checked = store.load(path, CheckedScan) if (path := self.optional("aligned_file")) else None
+        return write_confounds(checked, checked.motion, self._destination()) if checked and checked.motion else []
 
     def _outputs_of(self, paths: list[Path], sidecar: dict[str, Any]) -> dict[str, Any]:
         return {
@@ -102,7 +110,7 @@ class WriteDerivatives(_Writer):
         maps, destination = store.load(self.inputs.maps_file, Maps), self._destination()
         sidecar = describe_result(self._describe_scan(int(maps.mask.sum())), method, settings, maps)
         sidecar["Quality"] = summarise_maps(maps)
-        paths = write_mask(maps, sidecar, destination)
+        paths = write_mask(maps, sidecar, destination) + self._write_confounds()
         paths += write_maps(maps, method.name, sidecar, destination, self.compute)
         if recovered_file := self.optional("recovered_file"):
             paths += write_recovered(store.load(recovered_file, MaskedScan), method.name, sidecar, destination)
@@ -127,7 +135,7 @@ class WriteResponse(_Writer):
         response = store.load(self.inputs.calibration_file, Calibration).response
         sidecar = self._describe_scan(len(scan))
         provenance = {key: value for key, value in sidecar.items() if key != "FormatVersion"}
-        paths = write_mask(scan, sidecar, destination)
+        paths = write_mask(scan, sidecar, destination) + self._write_confounds()
         paths.append(write_response(response, f"{destination.prefix}_response.json", **provenance))
         return self._outputs_of(paths, sidecar)
 
@@ -140,6 +148,7 @@ class _FinishRecordInputSpec(StepInputSpec):
     report_files = traits.List(File(exists=True))
     export_files = traits.List(File(exists=True))
     prediction_files = traits.List(File(exists=True))
+    alignment_files = traits.List(File(exists=True))
     evaluation_files = traits.List(File(exists=True))
     undersampling_files = traits.List(File(exists=True))
 

@@ -70,7 +70,7 @@ class CheckScan(Step):
 
 
 class _CheckedInputSpec(StepInputSpec):
-    checked_file = File(exists=True, mandatory=True, desc="from CheckScan")
+    checked_file = File(exists=True, mandatory=True, desc="from AlignScan, or from CheckScan to leave motion alone")
 
 
 class _FindMaskOutputSpec(TraitedSpec):

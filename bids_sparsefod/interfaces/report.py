@@ -7,6 +7,7 @@ from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import Sink, StepInputSpec
 from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.dwi.loading import CheckedScan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_reader import load_image
 from bids_sparsefod.io.files.tables import read_table
@@ -26,6 +27,7 @@ class _DrawFiguresInputSpec(StepInputSpec):
     calibration_file = File(exists=True, desc="stored Calibration")
     b0_file = File(exists=True, desc="the mean b=0 image of the whole grid, to show what the mask leaves out")
     outliers_file = File(exists=True, desc="stored OutlierMap")
+    aligned_file = File(exists=True, desc="stored CheckedScan, with its motion")
     recovered_file = File(exists=True, desc="stored MaskedScan that a signal method recovered")
     sampling_file = File(exists=True, desc="stored Sampling of k-space")
     evaluation_files = traits.List(File(exists=True), desc="files with a table of scores against a reference")
@@ -53,6 +55,7 @@ class DrawFigures(Sink):
             recovered=self._stored("recovered_file", MaskedScan),
             sampling=self._stored("sampling_file", Sampling),
             outliers=self._stored("outliers_file", OutlierMap),
+            aligned=self._stored("aligned_file", CheckedScan),
             scores=self._table("evaluation_files"),
             undersampling=self._table("undersampling_files"),
         )

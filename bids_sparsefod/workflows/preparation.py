@@ -6,6 +6,7 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
+from bids_sparsefod.interfaces.motion import AlignScan
 from bids_sparsefod.interfaces.preparation import Calibrate, CheckScan, FindMask, LoadScan
 from bids_sparsefod.io.dwi.noise_maps import parse_noise
 from bids_sparsefod.io.dwi.responses import parse_response
@@ -22,10 +23,11 @@ def init_preparation_wf(
     noise: float | str | Path | None = None,
     gradients: Mapping[str, Any] | None = None,
     keep_outliers: bool = False,
+    keep_motion: bool = False,
     budget: Budget = DEFAULT_BUDGET,
     name: str = "preparation_wf",
 ) -> Workflow:
-    """Check a scan, mask it, load it and calibrate it.
+    """Check a scan, align it, mask it, load it and calibrate it.
 
     Parameters
     ----------
@@ -39,6 +41,8 @@ def init_preparation_wf(
         Any of ``bvec_convention``, ``bvec_fix``, ``b0_threshold``, ``scale_bvals`` and ``shells``.
     keep_outliers
         Only name damaged volumes and slices, and repair nothing.
+    keep_motion
+        Only measure head motion and eddy currents, and correct nothing.
 
     Inputs
     ------
@@ -51,8 +55,8 @@ def init_preparation_wf(
     -------
     source, scan_file, calibration_file, bvec_convention
         What the methods' builders take.
-    notes_file, b0_file, outliers_file
-        For the sidecars and the report.
+    notes_file, b0_file, outliers_file, aligned_file
+        For the sidecars, the table of motion and the report.
 
     Examples
     --------
@@ -74,8 +78,11 @@ def init_preparation_wf(
     inputs = (*FILE_INPUTS, "scan_files", "input_digest")
     loaded = ("scan_file", "notes_file", "b0_file", "outliers_file")
     inputnode = identity_node("inputnode", inputs)
-    outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", *loaded])
+    outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", "aligned_file", *loaded])
     check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
+    align = step_node(
+        AlignScan(keep_motion=keep_motion), "align", threads=budget.threads, mem_gb=budget.mem_gb(signals=2)
+    )
     find_mask = step_node(FindMask(), "mask", threads=budget.threads, mem_gb=budget.mem_gb(floats_per_voxel=100))
     load = step_node(
         LoadScan(keep_outliers=keep_outliers),
@@ -92,8 +99,12 @@ def init_preparation_wf(
     workflow = Workflow(name=name)
     workflow.connect([
         (inputnode, check, same(*inputs)),
-        (check, find_mask, same("source", "checked_file")),
-        (check, load, same("source", "checked_file")),
+        (check, align, same("source", "checked_file")),
+        (check, find_mask, same("source")),
+        (check, load, same("source")),
+        (align, find_mask, same("checked_file")),
+        (align, load, same("checked_file")),
+        (align, outputnode, [("checked_file", "aligned_file")]),
         (find_mask, load, same("mask_file")),
         (check, calibrate, same("source")),
         (load, calibrate, same("scan_file")),

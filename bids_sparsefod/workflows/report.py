@@ -16,6 +16,7 @@ _INPUTS = (
     "calibration_file",
     "b0_file",
     "outliers_file",
+    "aligned_file",
     "recovered_file",
     "sampling_file",
     "evaluation_files",
@@ -32,7 +33,7 @@ def init_report_wf(
     ------
     sidecar_file, maps_file
         The keys that the method's sidecars share, and its images.
-    scan_file, calibration_file, b0_file, outliers_file, recovered_file, sampling_file,
+    scan_file, calibration_file, b0_file, outliers_file, aligned_file, recovered_file, sampling_file,
     evaluation_files, undersampling_files
         Optional: each adds figures. See :class:`~bids_sparsefod.interfaces.report.DrawFigures`.
     source

@@ -10,8 +10,9 @@ from typing import Any
 from nipype.pipeline.engine import Node, Workflow
 
 from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
+from bids_sparsefod.interfaces.motion import ExportAligned
 from bids_sparsefod.interfaces.report import SubjectReport
-from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICTED_FORMATS
+from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, records_folder
 from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.methods.table import METHODS
@@ -24,8 +25,8 @@ from bids_sparsefod.workflows.preparation import init_preparation_wf
 from bids_sparsefod.workflows.report import init_report_wf
 
 _CALIBRATED = ("source", "scan_file", "calibration_file")
-_PREPARED = (*_CALIBRATED, "notes_file", "b0_file", "outliers_file", "bvec_convention")
-_DESCRIBING = ("notes_file", "calibration_file")  # for the sidecars of images; k-space has its own notes
+_PREPARED = (*_CALIBRATED, "notes_file", "b0_file", "outliers_file", "aligned_file", "bvec_convention")
+_DESCRIBING = ("notes_file", "calibration_file", "aligned_file")  # of images; k-space has its own notes
 _ONLY_FOR_REPORT = {"fibres": (), "signal": ("recovered_file",), "tensor": ("sampling_file",)}
 _KSPACE = ("source", "kspace_file", "mask_file", "input_digest")
 
@@ -47,6 +48,7 @@ def init_scan_wf(plan: ScanPlan) -> Workflow:
             noise=job.options.noise,
             response=job.options.response,
             keep_outliers=job.options.keep_outliers,
+            keep_motion=job.options.keep_motion,
             budget=job.budget,
             **_reading(job.options),
         )
@@ -122,6 +124,8 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
                 (writer, export, same("sidecar_file")),
                 (export, finish, [("out_files", "prediction_files")]),
             ])  # fmt: skip
+        if ALIGNED in options.exports(METHODS[record.method].family):
+            _connect_aligned_export(workflow, job, inputnode, writer, finish)
     workflow.connect([
         (inputnode, writer, same("source", *(() if isinstance(job, KSpaceJob) else _DESCRIBING))),
         (writer, finish, [("sidecar_file", "sidecar_file"), ("out_files", "derivative_files")]),
@@ -151,6 +155,18 @@ def _connect_fit(workflow: Workflow, job: Job, method: str, inputnode: Node, wri
             inputs, outputs = into(*_KSPACE), out_of("maps_file", "notes_file")
     workflow.connect([(inputnode, fit, inputs), (fit, writer, outputs)])
     return fit
+
+
+def _connect_aligned_export(workflow: Workflow, job: Job, inputnode: Node, writer: Node, finish: Node) -> None:
+    mem_gb = job.budget.mem_gb(floats_per_voxel=150)
+    export = step_node(
+        ExportAligned(destination=job.destination), "ds_aligned", threads=job.budget.threads, mem_gb=mem_gb
+    )
+    workflow.connect([
+        (inputnode, export, same("source", "aligned_file")),
+        (writer, export, same("sidecar_file")),
+        (export, finish, [("out_files", "alignment_files")]),
+    ])  # fmt: skip
 
 
 def _prediction_node(job: Job, method: str) -> Node | None:
@@ -210,5 +226,5 @@ def _init_extras(job: Job, method: str) -> dict[str, tuple[Workflow, Sequence[st
         extras["export"] = init_exports_wf(formats=formats, **common), ["source"]
     if not options.no_report:
         report = init_report_wf(output_dir=str(options.output_dir), **common)
-        extras["report"] = report, (*_CALIBRATED, "b0_file", "outliers_file")
+        extras["report"] = report, (*_CALIBRATED, "b0_file", "outliers_file", "aligned_file")
     return extras

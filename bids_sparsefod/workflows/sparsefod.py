@@ -23,12 +23,13 @@ def init_sparsefod_wf(
     noise: float | str | Path | None = None,
     gradients: Mapping[str, Any] | None = None,
     keep_outliers: bool = False,
+    keep_motion: bool = False,
     budget: Budget = DEFAULT_BUDGET,
     name: str = "sparsefod_wf",
 ) -> Workflow:
     """Run one fibre method on one scan. The images stay in the work folder, so an unchanged scan is not refitted.
 
-    ``mask``, ``response``, ``noise``, ``gradients`` and ``keep_outliers`` are those of
+    ``mask``, ``response``, ``noise``, ``gradients``, ``keep_outliers`` and ``keep_motion`` are those of
     :func:`~bids_sparsefod.workflows.preparation.init_preparation_wf`.
 
     Inputs
@@ -43,7 +44,7 @@ def init_sparsefod_wf(
     peaks_file, fod_file, mask_file
         NIfTI images on the scan's grid, with directions in world axes.
     out_files
-        Every image and sidecar.
+        Every image and sidecar, and the table of motion.
 
     Examples
     --------
@@ -65,7 +66,13 @@ def init_sparsefod_wf(
     outputs = ("peaks_file", "fod_file", "mask_file", "out_files")
     inputnode, outputnode = identity_node("inputnode", FILE_INPUTS), identity_node("outputnode", outputs)
     preparation = init_preparation_wf(
-        mask=mask, response=response, noise=noise, gradients=gradients, keep_outliers=keep_outliers, budget=budget
+        mask=mask,
+        response=response,
+        noise=noise,
+        gradients=gradients,
+        keep_outliers=keep_outliers,
+        keep_motion=keep_motion,
+        budget=budget,
     )
     fibres = init_fibres_wf(method=method, settings=settings, budget=budget)
     interface = WriteDerivatives(method=method, settings=dict(settings or {}))
@@ -75,7 +82,7 @@ def init_sparsefod_wf(
     workflow.connect([
         (inputnode, preparation, into(*FILE_INPUTS)),
         (preparation, fibres, across("source", "scan_file", "calibration_file")),
-        (preparation, writer, out_of("source", "notes_file", "calibration_file")),
+        (preparation, writer, out_of("source", "notes_file", "calibration_file", "aligned_file")),
         (fibres, writer, out_of("maps_file")),
         (writer, outputnode, same(*outputs)),
     ])  # fmt: skip

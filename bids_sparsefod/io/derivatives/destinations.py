@@ -52,7 +52,7 @@ class Destination:
 
     def remove_partial_files(self, method: str) -> None:
         """Remove what a killed run of ``method`` was writing. Nobody else may be writing this scan's outputs."""
-        described = (self.described_path(label, "").name for label in ("brain", method))
+        described = (self.described_path(label, "").name for label in ("brain", "confounds", "aligned", method))
         starts = tuple(f".{start}" for start in (f"{self.stem}_model-{method}_", *described))
         for path in self.folder.glob(".*.partial*"):
             if path.name.startswith(starts):

@@ -1,14 +1,15 @@
-"""From a scan's files to its voxels in three steps: check, mask, load."""
+"""From a scan's files to its voxels in four steps: check, align, mask, load."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bids_sparsefod.errors import BadDataError, MissingInputError
+from bids_sparsefod.errors import BadDataError, MissingInputError, UsageError
 from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, b0_threshold, check_tables, read_table
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.passes import flat_volumes, gather, mean_images
@@ -22,14 +23,25 @@ from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.brain_mask import automatic_mask
 from bids_sparsefod.preparation.cleaning import clean_scan
 from bids_sparsefod.preparation.damage.screening import OutlierMap, screen
+from bids_sparsefod.preparation.motion.account import motion_keys, motion_warnings
+from bids_sparsefod.preparation.motion.estimates import Motion
+from bids_sparsefod.preparation.motion.field_of_view import seen_enough, with_gaps_predicted
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
+if TYPE_CHECKING:
+    from bids_sparsefod.io.dwi.alignment import AlignedVolumes
+
 _NOT_PREPROCESSED = (
-    "The scan is not marked as preprocessed. Motion and distortion correction are not this program's job: "
-    "for best results run QSIPrep or the like first."
+    "The scan is not marked as preprocessed. Susceptibility distortion and motion within a volume are not corrected "
+    "here: if they matter, run QSIPrep or the like first."
+)
+_NOT_ALIGNED = (  # for a graph without the step that aligns
+    "The scan is not marked as preprocessed. Motion and distortion correction are not part of this graph: "
+    "add AlignScan, or run QSIPrep or the like first."
 )
 _BRAIN_SHARE = 0.3  # Of a field of view, generously.
 _GAIN_TOLERANCE = 0.05
+_FEW_UNSEEN = 0.1  # of the mask: about the two end slices of a slab
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +60,8 @@ class CheckedScan:
         The size of the mask; a generous guess if it is still to be computed.
     estimates : dict
         JSON values with CamelCase keys for the sidecar.
+    motion : Motion, optional
+        Once it has been measured. If it is corrected, the acquisition is that of the aligned volumes.
     """
 
     files: ScanFiles
@@ -60,6 +74,11 @@ class CheckedScan:
     n_voxels: int
     warnings: tuple[str, ...]
     estimates: dict[str, Any]
+    motion: Motion | None = None
+
+    @property
+    def is_resampled(self) -> bool:
+        return self.motion is not None and self.motion.corrected
 
     @property
     def grid(self) -> Grid:
@@ -170,14 +189,47 @@ def _check_mask(mask: str, grid: Grid) -> tuple[str, int, tuple[str, ...]]:
     return str(Path(mask).absolute()), int(inside.sum()), warnings
 
 
+def align_scan(
+    checked: CheckedScan, *, keep_motion: bool = False, compute: Compute = SERIAL
+) -> tuple[CheckedScan, Motion]:
+    """Measure a scan's motion. If that matters and is not to be kept, the scan that is returned is read without it."""
+    from bids_sparsefod.io.dwi.alignment import measure_files  # This needs numba, which checking a scan does not.
+
+    if checked.motion is not None:
+        raise UsageError("This scan has been aligned already. Give AlignScan the checked_file of CheckScan.")
+    motion = measure_files(checked.files, checked.images, checked.volumes, checked.acquisition, compute)
+    if keep_motion and motion.corrected:
+        motion = replace(motion, outcome="kept")
+    estimates = checked.estimates | {"Motion": motion_keys(motion)}
+    return replace(checked, acquisition=motion.rotated(checked.acquisition), estimates=estimates, motion=motion), motion
+
+
+def _aligned_volumes(checked: CheckedScan, compute: Compute) -> "AlignedVolumes | None":
+    if checked.motion is None or not checked.motion.corrected:
+        return None
+    from bids_sparsefod.io.dwi.alignment import AlignedVolumes
+
+    return AlignedVolumes(checked.images, checked.volumes, checked.motion, compute)
+
+
+def whole_volumes(checked: CheckedScan, compute: Compute = SERIAL) -> Iterator[np.ndarray]:
+    """Yield each volume that is used, aligned if the scan is, but neither masked nor repaired."""
+    aligned = _aligned_volumes(checked, compute)
+    return aligned.whole() if aligned else flat_volumes(checked.images, checked.volumes, compute)
+
+
 def find_mask(checked: CheckedScan, compute: Compute = SERIAL) -> np.ndarray:
     """Return the scan's (x, y, z) bool mask. Only one that has to be computed costs a pass through the image."""
     if checked.mask_file:
         return load_mask(checked.mask_file, checked.grid)[0]
     if checked.mask == "none":
         return np.ones(checked.grid.shape, bool)
-    volumes = flat_volumes(checked.images, checked.volumes, compute)
-    mask = automatic_mask(*mean_images(volumes, checked.acquisition.weighted, checked.grid.shape), checked.grid.affine)
+    weighted = checked.acquisition.weighted
+    if aligned := _aligned_volumes(checked, compute):
+        means = aligned.means(weighted)
+    else:
+        means = mean_images(flat_volumes(checked.images, checked.volumes, compute), weighted, checked.grid.shape)
+    mask = automatic_mask(*means, checked.grid.affine)
     if not mask.any():
         raise BadDataError(
             f"{checked.files.images[0]}: the computed mask is empty, as no tissue stands out at b=0. "
@@ -191,7 +243,15 @@ def load_scan(
 ) -> LoadedScan:
     """Read the voxels inside a mask, by default :func:`find_mask`'s, holding no more of the image than those."""
     mask = find_mask(checked, compute) if mask is None else mask
-    signal, b0 = gather(flat_volumes(checked.images, checked.volumes, compute), checked.acquisition.weighted, mask)
+    weighted, n_masked = checked.acquisition.weighted, int(mask.sum())
+    if aligned := _aligned_volumes(checked, compute):
+        mask = seen_enough(mask, aligned.resampler.out_of_view(mask), checked.acquisition)
+        if not mask.any():
+            raise BadDataError(
+                f"{checked.files.images[0]}: motion took all of the mask out of the field of view. Give a larger mask."
+            )
+    volumes = aligned.within(mask, weighted) if aligned else flat_volumes(checked.images, checked.volumes, compute)
+    signal, b0 = gather(volumes, weighted, mask)
     gain_warnings = _match_gains(checked, signal)
     try:
         scan, voxel_warnings = clean_scan(signal, mask, checked.grid.affine, checked.acquisition, compute)
@@ -199,9 +259,13 @@ def load_scan(
         raise BadDataError(f"{checked.files.images[0]}: {error}") from error
     if n_outside := np.count_nonzero(b0.gaps() & ~mask):
         voxel_warnings += (note(f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask."),)
+    if aligned:
+        scan = with_gaps_predicted(scan, aligned.resampler.out_of_view(scan.mask))
+        voxel_warnings += _unseen_note(n_masked - int(mask.sum()), n_masked)
     screened = screen(scan, checked.volumes, keep_outliers=keep_outliers, compute=compute)
     scan, damage = screened.scan, screened.warnings
-    raw = note(_NOT_PREPROCESSED) if all(map(is_note, damage)) else _NOT_PREPROCESSED
+    raw = _NOT_ALIGNED if checked.motion is None else _NOT_PREPROCESSED
+    raw = note(raw) if all(map(is_note, damage)) else raw
     table = table_warnings(
         scan, checked.convention, checked.settings.bvec_fix, is_sound=screened.is_sound, compute=compute
     )
@@ -211,10 +275,20 @@ def load_scan(
         "MaskVoxels": len(scan),
         "Outliers": screened.keys or None,
     }
-    warnings = (
-        (raw,) * (not checked.files.preprocessed) + checked.warnings + gain_warnings + voxel_warnings + damage + table
+    warnings = (raw,) * (not checked.files.preprocessed) + checked.warnings + gain_warnings + voxel_warnings
+    if checked.motion is not None:
+        warnings += motion_warnings(checked.motion, checked.volumes, screened.volumes)
+    if aligned:
+        scan = replace(scan, noise_kept=aligned.resampler.noise_kept(scan.mask, weighted))
+    return LoadedScan(scan, b0.image(), warnings + damage + table, estimates, screened.outlier_map)
+
+
+def _unseen_note(n_unseen: int, n_masked: int) -> tuple[str, ...]:
+    message = (
+        f"Motion took {n_unseen:,} of {n_masked:,} voxels out of the field of view in too many volumes. "
+        "They are left out, and are zero in the outputs."
     )
-    return LoadedScan(scan, b0.image(), warnings, estimates, screened.outlier_map)
+    return ((note(message) if n_unseen < _FEW_UNSEEN * n_masked else message),) * bool(n_unseen)
 
 
 def _match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:

@@ -25,6 +25,8 @@ class MaskedScan:
     mask : (x, y, z) bool array
     affine : (4, 4) array
         Voxel indices to world (scanner RAS) millimetres.
+    noise_kept : float
+        The standard deviation of the noise over what it was before our own resampling.
     """
 
     signal: np.ndarray
@@ -32,6 +34,7 @@ class MaskedScan:
     affine: np.ndarray
     acquisition: Acquisition
     space: Space = SCANNER_SPACE
+    noise_kept: float = 1.0
 
     def __len__(self) -> int:
         return len(self.signal)

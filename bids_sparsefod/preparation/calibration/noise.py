@@ -114,7 +114,7 @@ def estimate_noise(scan: MaskedScan, compute: Compute = SERIAL) -> Noise:
     levels = np.concatenate(compute.map_chunks(measure, len(rows), chunk=_PATCHES // 8))
     sigma = float(np.median(levels))
     if scattered:
-        return Noise(sigma, flat)
+        return Noise(sigma / scan.noise_kept, flat)
     leak = _LEAK * max(_ENOUGH_VOLUMES - int(scan.acquisition.weighted.sum()), 0)
     smoothing, denoising = compute.run_all([
         lambda: _smoothing_correction(patches, lowest, leak),
@@ -125,7 +125,8 @@ def estimate_noise(scan: MaskedScan, compute: Compute = SERIAL) -> Noise:
     if denoising > smoothing:  # What a denoiser leaves in a patch follows the anatomy, not the coils.
         return Noise(sigma * denoising, flat, correction=denoising)
     profile = _smooth_profile(levels / sigma, patches.positions[rows[:, 0]], scan.mask, compute)
-    return Noise(sigma * smoothing, profile, correction=smoothing)
+    # Alignment takes only the finest noise away, which leaves the fit and the floor with as much as before.
+    return Noise(sigma * max(smoothing, 1 / scan.noise_kept), profile, correction=smoothing)
 
 
 class _Patches:

@@ -105,6 +105,14 @@ def choose_views(mask: np.ndarray, affine: np.ndarray, *, whole_grid: bool = Fal
     return views
 
 
+def whole_plane(through: int, shape: tuple[int, ...], spacing: np.ndarray) -> View:
+    """Return the view of a (height, width) picture that is cut already, across the world axis ``through``."""
+    name, (right, up, _) = next(item for item in _PLANES.items() if through not in item[1][:2])
+    voxels = np.moveaxis(np.indices((*shape, 1))[..., 0], 0, -1)
+    rows = np.arange(np.prod(shape)).reshape(*shape, 1)
+    return _view(name, voxels, rows, np.eye(3)[:, [right, up]] * spacing, _ENDS[right] + _ENDS[up])
+
+
 def _scanner_views(rows: np.ndarray, affine: np.ndarray, spacing: float, margin: int) -> list[View]:
     """Sample true anatomical planes from the nearest voxels. Each passes through the centre of a voxel of the mask."""
     world = apply_affine(affine, np.argwhere(rows >= 0))

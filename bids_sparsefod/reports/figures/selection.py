@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from bids_sparsefod.io.derivatives.maps import Maps
+from bids_sparsefod.io.dwi.loading import CheckedScan
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.preparation.calibration.estimates import Calibration
@@ -16,6 +17,7 @@ from bids_sparsefod.reports.draw.views import choose_views
 from bids_sparsefod.reports.figures import inputs as input_figures
 from bids_sparsefod.reports.figures import scores as score_figures
 from bids_sparsefod.reports.figures.anisotropy import Anisotropy
+from bids_sparsefod.reports.figures.motion import motion_figures
 from bids_sparsefod.reports.figures.outliers import outlier_figure
 from bids_sparsefod.reports.figures.pieces import Piece
 from bids_sparsefod.reports.figures.recovered import recovered_figures
@@ -42,6 +44,7 @@ class Evidence:
     recovered: MaskedScan | None = None
     sampling: Sampling | None = None
     outliers: OutlierMap | None = None
+    aligned: CheckedScan | None = None
     scores: Sequence[Mapping[str, str]] = ()
     undersampling: Sequence[Mapping[str, str]] = ()
 
@@ -73,6 +76,8 @@ def draw_piece(evidence: Evidence, compute: Compute = SERIAL) -> Piece:
             inputs.append(input_figures.response_figure(scan, evidence.calibration, rows, axes))
     if evidence.outliers is not None:
         inputs.append(outlier_figure(evidence.outliers))
+    if evidence.aligned is not None and evidence.aligned.motion is not None:
+        inputs += motion_figures(evidence.aligned.motion, evidence.aligned.volumes)
     drawings = large + painter.map_drawings()
     drawings.append(partial(input_figures.mask_figure, anatomy, maps.mask, maps.affine))
     *results, mask = compute.run_all(drawings)

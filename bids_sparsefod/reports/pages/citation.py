@@ -19,6 +19,15 @@ _WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")
 _MOST_SHELLS = 5
 _MOST_SUBJECTS = 8
 _MASKS = {"computed": "A brain mask was computed from the scan.", "none": "No brain mask was applied."}
+_MEASURED = "Head motion and linear eddy-current distortion were estimated from the images"
+_MOTION = {
+    "corrected": f"{_MEASURED}, and the volumes were resampled once into the position of the first b = 0 image, with "
+    "the gradients rotated and the intensity corrected for stretch. Susceptibility distortion and motion within a "
+    "volume were not corrected.",
+    "kept": f"{_MEASURED}, but were not corrected.",
+    "negligible": f"{_MEASURED}, and were too small to need correction.",
+    "unsettled": "Head motion and eddy currents could not be estimated from the images, and were not corrected.",
+}
 _TASKS = {
     "fibres": "Fibre orientations were estimated with {}. They were written as peaks, and as spherical harmonics in "
     "the basis of MRtrix3 [@mrtrix3].",
@@ -52,6 +61,8 @@ def _preparation(sidecar: Mapping[str, Any]) -> str:
     ]
     if given.get("BvecFix"):
         sentences.append(f"The gradient directions were corrected ({given['BvecFix']}).")
+    if "Motion" in given:
+        sentences.append(_MOTION[given["Motion"]["Outcome"]])
     if (outliers := given.get("Outliers")) and not outliers["Kept"]:
         sentences.append(
             "Any outlying volumes were left out, outlying slices and zero-filled regions were replaced by a "

@@ -42,6 +42,7 @@ class Metric:
 
 
 _SHARE: dict[str, Any] = {"style": "{:.1f}%", "scale": 100, "least_spread": 0.01}
+_DISPLACEMENT: dict[str, Any] = {"style": "{:.2f} mm", "units": "mm", "least_spread": 0.3}
 _DIFFUSIVITY: dict[str, Any] = {"style": "{:.2f} µm²/ms", "scale": 1e3, "units": "mm^2/s"}
 
 # fmt: off
@@ -84,6 +85,10 @@ METRICS = {metric.column: metric for metric in (
            "Quality.MedianMD", **_DIFFUSIVITY),
     Metric("n_unconverged", "Voxels not converged", "Number of voxels in which the solver stopped at its limit",
            "Estimates.VoxelsNotConverged", "{:,.0f}", least_spread=100),
+    Metric("mean_fd", "Mean displacement", "Mean framewise displacement of the head, from each volume to the next",
+           "Input.Motion.MeanFramewiseDisplacement", **_DISPLACEMENT),
+    Metric("max_fd", "Largest displacement", "Largest framewise displacement of the head",
+           "Input.Motion.MaxFramewiseDisplacement", **_DISPLACEMENT),
     Metric("n_outlier_volumes", "Outlying volumes", "Number of volumes far darker or brighter than predicted",
            "Input.Outliers.Counts.Volumes", "{:.0f}", least_spread=0.5),
     Metric("n_outlier_slices", "Outlying slices", "Number of such slices in the other volumes",

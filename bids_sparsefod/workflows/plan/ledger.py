@@ -9,6 +9,7 @@ from typing import Any
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, read_record, write_record
+from bids_sparsefod.io.dwi.phase_encoding import phase_encodings
 from bids_sparsefod.io.files.digests import digest_file, digest_values
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.table import METHODS
@@ -76,7 +77,7 @@ def _digest_inputs(job: Job) -> str:
         files = job.files
         paths = [path for part in files.parts for path in part.paths]
         paths += [files.mask] if files.mask and options.mask == "auto" else []
-        facts = [files.from_qsiprep, files.preprocessed, len(files.warnings)]
+        facts = [files.from_qsiprep, files.preprocessed, len(files.warnings), phase_encodings(files)]
     else:
         from bids_sparsefod.io.kspace.volumes import gradient_files
 

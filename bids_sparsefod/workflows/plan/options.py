@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bids_sparsefod.errors import UsageError, did_you_mean
-from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICTED_FORMATS
+from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS
 from bids_sparsefod.methods.base import Family
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS, parse_resample_to
@@ -144,6 +144,9 @@ class Options:
         False, RECONSTRUCTION,
         "only name damaged volumes and slices, zero-filled regions and changes of gain, and fit them as they are",
         families=ON_IMAGES)
+    keep_motion: bool = _flag(
+        False, RECONSTRUCTION, "only measure head motion and eddy currents and warn of them, and do not correct them",
+        families=ON_IMAGES)
     response_only: bool = _flag(
         False, RECONSTRUCTION,
         "stop after the mask and the response, so that the group level can pool responses before any fit",
@@ -174,8 +177,8 @@ class Options:
     export: tuple[str, ...] = _flag(
         (), OUTPUTS,
         "also write the fibres as MRtrix3 fixels, FSL-style dyads or DIPY's PAM5; the tensor with its FA and other "
-        "maps; or the dwi that the fit predicts",
-        read=_in_order, choices=EXPORT_FORMATS + PREDICTED_FORMATS)
+        "maps; the dwi that the fit predicts; or the measured scan, aligned",
+        read=_in_order, choices=(*EXPORT_FORMATS, *PREDICTED_FORMATS, ALIGNED))
     no_report: bool = _flag(False, OUTPUTS, "do not make the HTML report")
     write_graph: bool = _flag(False, OUTPUTS, "write each scan's Nipype graph under logs/")
 
@@ -211,7 +214,8 @@ class Options:
 
     def exports(self, family: str) -> tuple[str, ...]:
         """Return the formats to export for a family. The other families have no tensor or scan, or write it anyway."""
-        return tuple(name for name in self.export if family == "fibres" or name not in PREDICTED_FORMATS)
+        lacking = {"fibres": (), "signal": PREDICTED_FORMATS, "tensor": (*PREDICTED_FORMATS, ALIGNED)}[family]
+        return tuple(name for name in self.export if name not in lacking)
 
     @property
     def gradients(self) -> "GradientSettings":
@@ -319,6 +323,8 @@ def _refuse_idle_flags(options: Options) -> None:
     for name, writes_anyway in (("tensor", "tensor"), ("dwi", "signal")):
         if name in options.export and not families & {"fibres", writes_anyway}:
             raise UsageError(f"--export {name} needs a fibre method, and has no effect on {methods}. Change --method.")
+    if ALIGNED in options.export and not families & set(ON_IMAGES):
+        raise UsageError(f"--export aligned has no effect on {methods}, as k-space is not aligned. Change --method.")
     for name, flag in FLAGS.items():
         exported = name == "resample_to" and "dwi" in options.export
         if getattr(options, name) != flag.default and not (exported or any(map(flag.bears_on, families))):

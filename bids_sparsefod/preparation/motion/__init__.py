@@ -1,0 +1,1 @@
+"""Head motion and eddy currents: measuring them, judging them and undoing them."""

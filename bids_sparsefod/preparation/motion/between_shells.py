@@ -1,0 +1,143 @@
+"""Aligning a shell's mean image to the b=0 image, whose contrast is quite different.
+
+No one curve relates the two: fluid is bright in one and dark in the other, grey matter bright in both, and the coils
+shade them. Within a small cube, though, mostly two tissues meet, and one image is a linear function of the other. So
+the cubes' squared correlations are raised, on the images' fine detail. The brain's outline only starts the search.
+Fluid lies outside it, so it is further out at b=0, which drags the result towards the side of the head that is in view.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_sparsefod.preparation.motion.pyramid import Level
+from bids_sparsefod.preparation.motion.rigid import rigid_jacobian, rigid_matrices, second_moments, step_metric
+from bids_sparsefod.preparation.motion.tissue import grown, interior_of, tissue_of
+
+_SIDE = 4  # voxels of a cube
+_DEPTH = (None, 0, 1)  # voxels inside the outline, at each level
+_FEWEST_IN_CUBE = 24  # voxels
+_FEWEST_CUBES = 8
+_STEPS = 15
+_CONVERGED = 0.005  # of a level's unit
+_LONGEST_STEP = 0.7  # of a level's unit
+_DAMPING = 1e-3  # of the mean curvature
+_UNEXPLAINED = 0.2  # Added to the share of a cube's variance that is, so that no cube counts without bound.
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """How one image lies on another.
+
+    Attributes
+    ----------
+    transform : (4, 4) array
+        Rigid, from positions in the shell's mean image to those in the b=0 image.
+    likeness : float
+        The mean squared correlation within the cubes.
+    uncertainty : float
+        The standard error of position, in mm.
+    """
+
+    transform: np.ndarray
+    likeness: float = 0.0
+    uncertainty: float = np.inf
+
+
+def match_images(
+    levels: tuple[Level, ...], means: Sequence[np.ndarray], b0s: Sequence[np.ndarray], start: np.ndarray
+) -> Match:
+    """Align two images, each given on every level. ``start`` is the transform if the head has not moved."""
+    coarse, middle, fine = (_Cubes.of(*each) for each in zip(levels, means, b0s, _DEPTH, strict=True))
+    if fine is None:
+        return Match(start)
+    starts = [start] if coarse is None else [start, coarse.descend(start).transform]
+    if middle is not None:
+        starts = [start, max(map(middle.descend, starts), key=lambda match: match.likeness).transform]
+    return fine.descend(max(starts, key=lambda transform: fine.descend(transform, steps=1).likeness))
+
+
+def _detail(image: np.ndarray) -> np.ndarray:
+    """Return an image less its blur. Slow changes, as from cortex to white matter, differ between the contrasts."""
+    blurred = image.copy()
+    for axis in range(3):
+        planes = np.moveaxis(blurred, axis, 0)
+        planes[1:-1] += (planes[2:] + planes[:-2] - 2 * planes[1:-1]) / 4
+        planes[[0, -1]] = np.nan
+    return image - blurred
+
+
+@dataclass(frozen=True, eq=False)
+class _Cubes:
+    """Cubes of a shell's mean image: (n_cubes, n_voxels, ...) points, values, derivatives, and which are to count."""
+
+    level: Level
+    b0: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+    jacobian: np.ndarray
+    inside: np.ndarray
+    metric: np.ndarray
+
+    @classmethod
+    def of(cls, level: Level, mean: np.ndarray, b0: np.ndarray, depth: int | None) -> "_Cubes | None":
+        region = grown(tissue_of(mean), 1) if depth is None else interior_of(mean, depth)
+        if depth is not None:
+            mean, b0 = _detail(mean), _detail(b0)
+        region = np.pad(region & ~level.blank & ~np.isnan(mean), [(0, -size % _SIDE) for size in mean.shape])
+        split = region.reshape([count for size in region.shape for count in (size // _SIDE, _SIDE)])
+        cubes = split.transpose(0, 2, 4, 1, 3, 5).reshape(*split.shape[::2], -1)
+        filled = cubes.sum(axis=-1) >= _FEWEST_IN_CUBE
+        if np.count_nonzero(filled) < _FEWEST_CUBES:
+            return None
+        indices = _SIDE * np.argwhere(filled)[:, None] + np.indices((_SIDE,) * 3).reshape(3, -1).T
+        points = level.positions(indices + np.random.default_rng(0).random(indices.shape, np.float32) - 0.5)
+        flat = points.reshape(-1, 3)
+        values, slopes = level.sample(mean, np.eye(4), flat).reshape(indices.shape[:2]), level.slopes(mean, flat)
+        jacobian = rigid_jacobian(points, slopes.reshape(points.shape))
+        inside = cubes[filled] & ~np.isnan(values + jacobian[..., -1] + jacobian[..., -2])
+        if not inside.any():
+            return None
+        values, jacobian = np.where(inside, values, 0), np.where(inside[..., None], jacobian, 0)
+        return cls(level, b0, points, values, jacobian, inside, step_metric(second_moments(points[inside])))
+
+    def descend(self, transform: np.ndarray, steps: int = _STEPS) -> Match:
+        """Take Gauss-Newton steps until they are small."""
+        unit, match = self.level.unit, Match(transform)
+        for _ in range(steps):
+            likeness, curvature, descents = self._linearise(transform)
+            if not np.trace(curvature) > 0:
+                return Match(transform)
+            influences = np.linalg.solve(curvature + _DAMPING * np.trace(curvature[:3, :3]) * self.metric, descents.T)
+            step = influences.sum(axis=1)
+            length = np.sqrt(step @ self.metric @ step)
+            transform = transform @ rigid_matrices(step * _LONGEST_STEP * unit / max(length, _LONGEST_STEP * unit))
+            match = Match(transform, likeness, float(np.sqrt(np.sum(self.metric @ influences * influences))))
+            if length < _CONVERGED * unit:
+                break
+        return match
+
+    def _linearise(self, transform: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """Return the likeness, the (6, 6) curvature, and each cube's (n_cubes, 6) descent."""
+        b0 = self.level.sample(self.b0, transform, self.points.reshape(-1, 3)).reshape(self.values.shape)
+        known = (self.inside & (b0 == b0)).astype(np.float32)
+        counts = known.sum(axis=1)
+        known *= (counts >= _FEWEST_IN_CUBE)[:, None]
+        constant = known / np.sqrt(np.maximum(counts, 1))[:, None]
+
+        def standardised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            centred = known * values - constant * np.vecdot(constant, values)[:, None]
+            norms = np.sqrt(np.vecdot(centred, centred))
+            scales = np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
+            return centred * scales[:, None], scales
+
+        (own, scales), (other, _) = standardised(self.values), standardised(np.where(known, b0, 0))
+        correlations = np.vecdot(own, other)
+        weights, gains = counts / (1 + _UNEXPLAINED - correlations**2), correlations * scales
+        sums = np.stack([other - correlations[:, None] * own, constant, own], axis=1) @ self.jacobian
+        factors = np.sqrt(weights) * gains
+        rows = (self.jacobian * (known * factors[:, None])[..., None]).reshape(-1, 6)
+        absorbed = (sums[:, 1:] * factors[:, None, None]).reshape(-1, 6)  # by each cube's own offset and gain
+        curvature = (rows.T @ rows - absorbed.T @ absorbed).astype(float)
+        return float(np.mean(correlations**2)), curvature, -(weights * gains)[:, None] * sums[:, 0]

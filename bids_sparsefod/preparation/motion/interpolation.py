@@ -1,0 +1,131 @@
+"""Reading a volume between its voxels.
+
+``scipy.ndimage`` takes five times as long for linear interpolation, and has no windowed sinc.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from bids_sparsefod.solvers.kernels.compiled import lean_kernel
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, pad, total, zeros
+
+_TAPS = WIDTH  # voxels along each axis, so that a row of the kernel is one set of lanes
+_REACH = _TAPS // 2
+_PHASES = 512  # positions between two voxels at which the kernel is tabulated
+_FIELD_OF_VIEW = 0.5  # voxels beyond the centres of the outermost ones
+
+
+def indices_of(region: np.ndarray) -> np.ndarray:
+    """Return the (n, 3) indices of a region's voxels, as the functions here take points without copying them."""
+    indices = np.empty((np.count_nonzero(region), 3), np.float32)
+    indices[:, 0], indices[:, 1], indices[:, 2] = np.nonzero(region)
+    return indices
+
+
+def linear(volume: np.ndarray, matrix: np.ndarray, points: np.ndarray, margin: float = 0.0) -> np.ndarray:
+    """Return a volume's (n,) float32 values at (n, 3) points, which a (4, 4) matrix takes to its indices.
+
+    Up to ``margin`` voxels beyond the outermost centres the edge's value holds. Further out it is NaN.
+    """
+    values = np.empty(len(points), np.float32)
+    _linear(_plain(volume), _plain(matrix), _plain(points), np.float32(margin), values)
+    return values
+
+
+def sinc(volume: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """As :func:`linear`, with a Lanczos kernel, which hardly blurs. The edge's value holds at any distance."""
+    padded, values = _plain(np.pad(volume, _REACH, mode="edge")), np.empty(len(points), np.float32)
+    rows = padded.reshape(-1, padded.shape[2])
+    _sinc(rows, _plain(np.array(volume.shape)), _plain(matrix), _plain(points), _lanczos(), values)
+    return values
+
+
+def nearest(volume: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """As :func:`sinc`, with the value of the nearest voxel."""
+    indices = np.rint(points @ matrix[:3, :3].T + matrix[:3, 3]).astype(np.intp)
+    return volume[tuple(indices.clip(0, np.subtract(volume.shape, 1)).T)]
+
+
+def out_of_view(shape: tuple[int, ...], matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Return which of (n, 3) points a (4, 4) matrix takes outside every voxel of a grid."""
+    middle = (np.array(shape) - 1) / 2
+    from_middle = _plain(matrix[:3, :3]) @ points.T + _plain(matrix[:3, 3] - middle)[:, None]
+    return (np.abs(from_middle) > _plain(middle + _FIELD_OF_VIEW)[:, None]).any(axis=0)
+
+
+def noise_kept(matrix: np.ndarray, points: np.ndarray) -> float:
+    """Return the mean share of the variance of white noise that :func:`sinc` leaves at some points."""
+    phases = np.rint((points @ matrix[:3, :3].T + matrix[:3, 3]) % 1 * _PHASES).astype(np.intp)
+    return float(np.square(_lanczos()).sum(axis=1)[phases].prod(axis=1).mean())
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    """Return the one kind of array for which the kernels are compiled."""
+    return np.require(array, np.float32, ["C", "W", "E"])
+
+
+@functools.cache
+def _lanczos() -> np.ndarray:
+    """Return the (_PHASES + 1, _TAPS) weights of the voxels round each position."""
+    distances = np.arange(1 - _REACH, _REACH + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
+    weights = np.sinc(distances) * np.sinc(distances / _REACH)
+    return pad((weights / weights.sum(axis=1, keepdims=True)).round(12))
+
+
+@lean_kernel
+def _coordinate(matrix: np.ndarray, axis: int, points: np.ndarray, row: int) -> float:
+    along = matrix[axis, 0] * points[row, 0] + matrix[axis, 1] * points[row, 1] + matrix[axis, 2] * points[row, 2]
+    return along + matrix[axis, 3]
+
+
+@lean_kernel
+def _split(position: Any, last: Any) -> tuple[int, float]:
+    """Return the voxel below a position that is held within the grid, and the way from there to the next."""
+    held = min(max(position, np.float32(0)), last)
+    below = int(held)
+    return below, held - np.float32(below)
+
+
+@lean_kernel
+def _linear(volume: np.ndarray, matrix: np.ndarray, points: np.ndarray, margin: float, values: np.ndarray) -> None:
+    last_i, last_j, last_k = volume.shape[0] - 1, volume.shape[1] - 1, volume.shape[2] - 1
+    end_x, end_y, end_z = np.float32(last_i), np.float32(last_j), np.float32(last_k)
+    for row in range(len(points)):
+        x = _coordinate(matrix, 0, points, row)
+        y = _coordinate(matrix, 1, points, row)
+        z = _coordinate(matrix, 2, points, row)
+        if not (-margin <= x <= end_x + margin and -margin <= y <= end_y + margin and -margin <= z <= end_z + margin):
+            values[row] = np.nan
+            continue
+        (i, u), (j, v), (k, w) = _split(x, end_x), _split(y, end_y), _split(z, end_z)
+        # Unsigned indices spare numba its check for negative ones.
+        i0, j0, k0 = np.uintp(i), np.uintp(j), np.uintp(k)
+        i1, j1, k1 = np.uintp(min(i + 1, last_i)), np.uintp(min(j + 1, last_j)), np.uintp(min(k + 1, last_k))
+        a = volume[i0, j0, k0] + w * (volume[i0, j0, k1] - volume[i0, j0, k0])
+        b = volume[i0, j1, k0] + w * (volume[i0, j1, k1] - volume[i0, j1, k0])
+        c = volume[i1, j0, k0] + w * (volume[i1, j0, k1] - volume[i1, j0, k0])
+        d = volume[i1, j1, k0] + w * (volume[i1, j1, k1] - volume[i1, j1, k0])
+        near, far = a + v * (b - a), c + v * (d - c)
+        values[row] = near + u * (far - near)
+
+
+@lean_kernel
+def _sinc(
+    rows: np.ndarray, shape: np.ndarray, matrix: np.ndarray, points: np.ndarray, table: np.ndarray, values: np.ndarray
+) -> None:
+    """``rows`` is the volume of ``shape``, padded by ``_REACH``, with its first two axes joined."""
+    one, phases, rows_in_plane = np.float32(1), np.float32(_PHASES), int(shape[1]) + 2 * _REACH
+    for point in range(len(points)):
+        i, u = _split(_coordinate(matrix, 0, points, point), shape[0] - one)
+        j, v = _split(_coordinate(matrix, 1, points, point), shape[1] - one)
+        k, w = _split(_coordinate(matrix, 2, points, point), shape[2] - one)
+        phase_i, phase_j, phase_k = int(u * phases + 0.5), int(v * phases + 0.5), int(w * phases + 0.5)
+        block = zeros()
+        for plane in range(_TAPS):
+            first, sheet = (i + 1 + plane) * rows_in_plane + j + 1, zeros()
+            for row in range(_TAPS):
+                sheet = sheet + load(rows, first + row, k + 1) * table[np.uintp(phase_j), row]
+            block = block + sheet * table[np.uintp(phase_i), plane]
+        values[point] = total(block * load(table, phase_k, 0))

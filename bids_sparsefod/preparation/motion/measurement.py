@@ -1,0 +1,222 @@
+"""Measuring a scan's motion: within each shell, then each shell against b=0, and judging what was found.
+
+Limits on lengths are in units of the finest level's resolution, which is about 3 mm for a human head.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.frames import voxel_axes
+from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
+from bids_sparsefod.preparation.motion.between_shells import match_images
+from bids_sparsefod.preparation.motion.eddy_shift import eddy_shift
+from bids_sparsefod.preparation.motion.estimates import Motion, Outcome
+from bids_sparsefod.preparation.motion.interpolation import indices_of
+from bids_sparsefod.preparation.motion.preview import previews
+from bids_sparsefod.preparation.motion.pyramid import Level, build_pyramid
+from bids_sparsefod.preparation.motion.rigid import displacement, second_moments
+from bids_sparsefod.preparation.motion.tissue import tissue_of
+from bids_sparsefod.preparation.motion.within_shell import Shell, align_shell
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
+
+_FEWEST_SLICES = 8
+_FEWEST_VOXELS = 5000  # of tissue, at the finest level
+_SAME_CONTRAST = 1.4  # ratio of b-values
+_SETTLED = 0.12  # the largest standard error that is acted on
+_LEAST_LIKENESS = 0.15  # Unrelated images reach about 0.07.
+_CLEAR = 3.0  # standard errors
+# What can change fibres: within a shell, its root mean square and any one volume's; and a shell against b=0.
+_SPREAD, _LONE, _OFFSET = 0.12, 0.3, 0.3
+_PLAINLY_OFF = 1.0
+_TOO_FAR = 3.5
+_MISFIT, _LEAST_MISFIT = 3.0, 0.1  # One less the likeness: times the shell's median, and above it.
+
+
+def measure_motion(
+    volumes: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    acquisition: Acquisition,
+    phase_encodings: Sequence[str] | None = None,
+    compute: Compute = SERIAL,
+) -> Motion:
+    """Measure the motion of (x, y, z) volumes, which are read once, and say whether to correct it.
+
+    ``phase_encodings`` has each volume's ``PhaseEncodingDirection``, such as "j-", or "" if it is unknown.
+    """
+    nowhere = np.zeros(len(acquisition), bool)
+    if min(shape) < _FEWEST_SLICES or np.prod(shape) < _FEWEST_VOXELS:
+        return Motion.unsettled(nowhere)
+    encodings = np.array(phase_encodings or [""] * len(acquisition))
+    groups, unweighted = _groups(acquisition, encodings), np.flatnonzero(~acquisition.weighted)
+    pyramid = build_pyramid(volumes, shape, affine, [unweighted, *groups], compute)
+    levels, fine = pyramid.levels, pyramid.levels[-1]
+    gradients = acquisition.directions * np.sqrt(acquisition.bvals / acquisition.bvals.max())[:, None]
+    axes = voxel_axes(affine).T
+    shells = _align_shells(groups, gradients, encodings, axes, levels, compute)
+    head = fine.positions(indices_of(tissue_of(shells[0].means[-1])))
+    if len(head) < _FEWEST_VOXELS:
+        return Motion.unsettled(nowhere)
+    judge = _Judge(second_moments(head), fine.unit, len(acquisition))
+    settled = [shell for shell in shells if judge.is_settled(shell) and (len(shell.volumes) > 1 or len(groups) > 1)]
+    if 2 * sum(len(shell.volumes) for shell in settled) < acquisition.weighted.sum():
+        return Motion.unsettled(np.any([judge.beyond(shell, _PLAINLY_OFF) for shell in shells], axis=0))
+
+    b0 = _align_b0(unweighted, levels, judge, compute)
+    placed = [_place(shell, b0, levels, judge) for shell in settled]
+    poses, distortions, measured = _trajectory(b0, placed, groups, gradients)
+    transforms = distortions @ poses
+    matters = any(map(judge.matters, [b0, *settled])) or any(each.is_offset for each in placed)
+    displacements = displacement(transforms - np.eye(4), judge.moments)
+    outcome: Outcome = "corrected" if matters else "negligible"
+    phase = settled[0].phase
+    return Motion(
+        outcome,
+        poses,
+        transforms,
+        measured,
+        displacements,
+        distortions=displacement(distortions - np.eye(4), judge.moments),
+        misaligned=matters & (displacements >= min(_LONE * fine.unit, displacements.max() / 2)),
+        excessive=displacement(poses - np.eye(4), judge.moments) > _TOO_FAR * fine.unit,
+        doubtful=~measured | np.any([judge.misfits(shell) for shell in (b0, *settled)], axis=0),
+        phase_axis=None if phase is None else int(np.argmax(np.abs(axes @ phase))),
+        phase_given=bool(encodings[settled[0].volumes[0]]),
+        b0_matched=all(each.is_matched for each in placed),
+        dropout=pyramid.dropout,
+        previews=previews(fine, settled[0], head.mean(axis=0)),
+    )
+
+
+def _groups(acquisition: Acquisition, encodings: np.ndarray) -> list[np.ndarray]:
+    """Return the weighted volumes that share a contrast and a phase encoding, the largest group first."""
+    merged: list[list[np.ndarray]] = []
+    lowest = 0.0
+    for shell, bval in zip(acquisition.shells, acquisition.shell_bvals, strict=True):
+        # A full shell stands alone. The many small ones of a q-space grid are joined.
+        if bval > _SAME_CONTRAST * lowest or min(len(shell), sum(map(len, merged[-1]))) >= MIN_DIRECTIONS:
+            merged.append([])
+            lowest = bval
+        merged[-1].append(shell)
+    contrasts = [np.sort(np.concatenate(shells)) for shells in merged]
+    groups = [each[encodings[each] == encoding] for each in contrasts for encoding in np.unique(encodings[each])]
+    return sorted(groups, key=len, reverse=True)
+
+
+def _align_shells(
+    groups: list[np.ndarray],
+    gradients: np.ndarray,
+    encodings: np.ndarray,
+    axes: np.ndarray,
+    levels: tuple[Level, ...],
+    compute: Compute,
+) -> list[Shell]:
+    """The largest group of each phase encoding finds its axis, and lends its currents to those too small for any."""
+    shells: list[Shell] = []
+    leaders: dict[str, Shell] = {}
+    for group in groups:
+        encoding, shell = str(encodings[group[0]]), Shell.at_rest(group, gradients[group])
+        candidates = axes[["ijk".index(encoding[0])]] if encoding else axes
+        if leader := leaders.get(encoding):
+            shell = replace(shell, phase=leader.phase, currents=leader.currents)
+        shells.append(align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute))
+        if shells[-1].uncertainty < _SETTLED * levels[-1].unit:
+            leaders.setdefault(encoding, shells[-1])
+    return shells
+
+
+@dataclass(frozen=True, eq=False)
+class _Judge:
+    """Weighs transforms by what they do to a head with these (4, 4) second moments."""
+
+    moments: np.ndarray
+    unit: float
+    n_volumes: int
+
+    def is_settled(self, shell: Shell) -> bool:
+        return shell.uncertainty < _SETTLED * self.unit
+
+    def matters(self, shell: Shell) -> bool:
+        """Whether a shell's volumes are far enough apart to change fibres, and clearly so."""
+        spread = np.sqrt(np.mean(self._apart(shell) ** 2))
+        return bool(spread > max(_SPREAD * self.unit, _CLEAR * shell.uncertainty) or self.beyond(shell, _LONE).any())
+
+    def beyond(self, shell: Shell, units: float) -> np.ndarray:
+        """Return which of the scan's volumes are clearly further than some units from their shell's mean."""
+        limit = max(units * self.unit, 2 * _CLEAR * shell.uncertainty)  # One of many may be far off by chance.
+        return self._among_all(shell.volumes[self._apart(shell) > limit])
+
+    def misfits(self, shell: Shell) -> np.ndarray:
+        """Return which of the scan's volumes match their shell far worse than the others do."""
+        misfit = 1 - shell.likeness
+        usual = np.median(misfit)
+        return self._among_all(shell.volumes[misfit > max(_MISFIT * usual, usual + _LEAST_MISFIT)])
+
+    def _apart(self, shell: Shell) -> np.ndarray:
+        return displacement(shell.transforms - shell.transforms.mean(axis=0), self.moments)
+
+    def _among_all(self, volumes: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(self.n_volumes), volumes)
+
+
+def _align_b0(volumes: np.ndarray, levels: tuple[Level, ...], judge: _Judge, compute: Compute) -> Shell:
+    """Align the b=0 images to each other. If they do not settle that, the first one stands for them."""
+    for some in (volumes, volumes[:1]):
+        shell = align_shell(Shell.at_rest(some, np.zeros((len(some), 3))), levels, np.empty((0, 3)), compute)
+        if judge.is_settled(shell):
+            break
+    return shell
+
+
+@dataclass(frozen=True, eq=False)
+class _Placed:
+    """A shell with the head's (n, 4, 4) poses from its mean b=0 position, and the (3, 3) eddy shift of a gradient."""
+
+    shell: Shell
+    poses: np.ndarray
+    shifts: np.ndarray
+    is_matched: bool
+    is_offset: bool
+
+    def distortions(self, gradients: np.ndarray) -> np.ndarray:
+        translations = np.tile(np.eye(4), (len(gradients), 1, 1))
+        translations[:, :3, 3] = gradients @ self.shifts
+        return self.shell.distortions(gradients) @ translations
+
+
+def _place(shell: Shell, b0: Shell, levels: tuple[Level, ...], judge: _Judge) -> _Placed:
+    """Find where a shell lies against b=0: by their images or else, from the two volumes nearest in time, as it is."""
+    shifts, poses = np.zeros((3, 3)), shell.poses.copy()
+    if shell.phase is not None and len(poses) >= MIN_DIRECTIONS:
+        shifts = np.outer(eddy_shift(poses[:, :3, 3] @ shell.phase, shell.gradients, judge.unit), shell.phase)
+        poses[:, :3, 3] -= shell.gradients @ shifts
+    gaps = np.abs(np.subtract.outer(shell.volumes, b0.volumes))
+    own, other = np.unravel_index(gaps.argmin(), gaps.shape)
+    unmoved = np.linalg.solve(b0.poses[other], poses[own])
+    match = match_images(levels, shell.means, b0.means, unmoved)
+    is_matched = match.likeness > _LEAST_LIKENESS and match.uncertainty < _SETTLED * judge.unit
+    back = np.linalg.inv(match.transform if is_matched else unmoved)
+    offset = displacement(shell.transforms.mean(axis=0) @ back - b0.poses.mean(axis=0), judge.moments)
+    is_offset = is_matched and offset > max(_OFFSET * judge.unit, _CLEAR * match.uncertainty)
+    return _Placed(shell, poses @ back, shifts, is_matched, bool(is_offset))
+
+
+def _trajectory(
+    b0: Shell, placed: list[_Placed], groups: list[np.ndarray], gradients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return every volume's pose since the first b=0 and its distortion, both (n, 4, 4), and which were measured."""
+    poses, distortions = np.tile(np.eye(4), (2, len(gradients), 1, 1))
+    measured = np.zeros(len(gradients), bool)
+    poses[b0.volumes], measured[b0.volumes] = b0.poses, True
+    for each in placed:
+        group = next(group for group in groups if each.shell.volumes[0] in group)
+        distortions[group] = each.distortions(gradients[group])
+        poses[each.shell.volumes], measured[each.shell.volumes] = each.poses, True
+    known = np.flatnonzero(measured)
+    nearest = known[np.abs(np.subtract.outer(np.arange(len(poses)), known)).argmin(axis=1)]
+    poses = poses[nearest] @ np.linalg.inv(b0.poses[0])
+    poses[b0.volumes[0]] = np.eye(4)  # exactly, so that it is not resampled
+    return poses, distortions, measured

@@ -1,0 +1,218 @@
+"""A scan's volumes at three resolutions, on which its motion is measured.
+
+Positions are in mm along the world's axes, from the middle of the field of view. Every length follows the size of that
+field, so a mouse is aligned as a person is. The axes are put in one order first, so the file's order changes nothing.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice
+
+import numpy as np
+from nibabel import orientations
+
+from bids_sparsefod.preparation.motion.dropout import slice_gains, slice_sums
+from bids_sparsefod.preparation.motion.interpolation import indices_of, linear
+from bids_sparsefod.preparation.motion.tissue import grown, tissue_of, typical_signal
+from bids_sparsefod.solvers.kernels.compute import Compute
+
+_VOXELS_ACROSS = 80  # the field of view, at most. Finer detail costs time and adds no precision.
+_FEWEST_PLANES = 10  # A thin slab keeps its slices at the coarser levels.
+_BLUR = (0.6, 0.65, 0.65)  # The standard deviation that each level adds, in its own voxels.
+_LEAST_SIGNAL = 0.6  # A plane is unknown if dropout has left it less.
+_LEAST_IN_VIEW = 0.85  # Or if less of its blur comes from inside the field of view.
+_UNDIMMED, _LEAST_GAIN = 0.999, 0.2
+_HALF_SATURATED = 0.5  # of the typical signal
+_NEAR_BLANK = 0.05  # of a voxel's blur
+_ROUND_HEAD = 2  # voxels
+_BATCH = 8  # volumes
+_CHUNK = 16384  # voxels
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The volumes at one resolution.
+
+    Attributes
+    ----------
+    images : list of (x, y, z) float32 arrays
+        Compressed to less than one, and NaN where they are unknown.
+    affine : (4, 4) array
+        From their indices to positions.
+    unit : float
+        The resolution, in mm.
+    blank : (x, y, z) bool array
+        Near voxels that are zero in every volume. The edge of a mask that was applied does not move with the head.
+    in_view : (x, y, z) bool array
+        The voxels that are far enough from the edge of the field of view to be known.
+    """
+
+    images: list[np.ndarray]
+    affine: np.ndarray
+    unit: float
+    blank: np.ndarray
+    in_view: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.blank.shape
+
+    @cached_property
+    def to_indices(self) -> np.ndarray:
+        return np.linalg.inv(self.affine)
+
+    def positions(self, indices: np.ndarray) -> np.ndarray:
+        """Return the float32 positions of (..., 3) indices."""
+        return (indices @ self.affine[:3, :3].T + self.affine[:3, 3]).astype(np.float32)
+
+    def sample(self, image: np.ndarray, transform: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the (n,) values of an image on this grid where a (4, 4) transform takes (n, 3) positions."""
+        return linear(image, self.to_indices @ transform, points)
+
+    def slopes(self, image: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return an image's (n, 3) gradient per mm, from its differences over one voxel."""
+        differences = []
+        for axis in range(3):
+            ahead, behind = self.to_indices.copy(), self.to_indices.copy()
+            ahead[axis, 3] += 0.5
+            behind[axis, 3] -= 0.5
+            differences.append(linear(image, ahead, points) - linear(image, behind, points))
+        return np.column_stack(differences) @ self.to_indices[:3, :3].astype(np.float32)
+
+    def mean(self, volumes: np.ndarray, transforms: np.ndarray, compute: Compute) -> np.ndarray:
+        """Return the mean of some volumes after their (n, 4, 4) transforms; NaN where half of them are unknown."""
+        mean = np.zeros(self.shape, np.float32)
+        for volume in volumes:
+            mean += self.images[volume]
+        head = grown(tissue_of(mean) | np.isnan(mean) & self.in_view, _ROUND_HEAD)  # Air needs no aligning.
+        matrices, indices = self.to_indices @ transforms @ self.affine, indices_of(head)
+
+        def average(start: int, stop: int) -> np.ndarray:
+            values = np.stack(
+                [linear(self.images[v], m, indices[start:stop]) for v, m in zip(volumes, matrices, strict=True)]
+            )
+            counts = np.sum(values == values, axis=0)
+            return np.fmax(values, 0).sum(axis=0) / np.where(2 * counts > len(volumes), counts, np.nan)
+
+        mean /= len(volumes)
+        if len(indices):
+            mean[head] = np.concatenate(compute.map_chunks(average, len(indices), chunk=_CHUNK))
+        return mean
+
+
+@dataclass(frozen=True, eq=False)
+class Pyramid:
+    """The levels, coarsest first, and for each axis of the file the (n_volumes, n_slices) bool slices with dropout."""
+
+    levels: tuple[Level, ...]
+    dropout: tuple[np.ndarray, ...]
+
+
+def centred(affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return the affine from a grid's indices to positions."""
+    moved = np.array(affine, float)
+    moved[:3, 3] = -affine[:3, :3] @ (np.array(shape) - 1) / 2
+    return moved
+
+
+def build_pyramid(
+    volumes: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    affine: np.ndarray,
+    groups: list[np.ndarray],
+    compute: Compute,
+) -> Pyramid:
+    """Read (x, y, z) volumes, holding few at their full size. Those in each of ``groups`` have a like contrast."""
+    order = orientations.io_orientation(affine)
+    axes = np.argsort(order[:, 0])
+    affine = centred(affine, shape) @ orientations.inv_ornt_aff(order, shape)
+    sizes = np.linalg.norm(affine[:3, :3], axis=0)
+    unit = max(np.max(sizes * np.take(shape, axes)) / _VOXELS_ACROSS, sizes.min())
+    shrinking = _Shrinking.of(tuple(np.take(shape, axes)), affine, unit, _BLUR[0])
+
+    def read(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        volume = orientations.apply_orientation(_magnitudes(volume), order)
+        return shrinking(volume), volume > 0, slice_sums(volume)
+
+    images, sums, filled, volumes = [], [], np.zeros(np.take(shape, axes), bool), iter(volumes)
+    while batch := list(islice(volumes, _BATCH)):
+        for image, positive, own_sums in compute.map_chunks(lambda i, _: read(batch[i]), len(batch), chunk=1):
+            images.append(image)
+            sums.append(own_sums)
+            filled = positive | filled
+    gains = [slice_gains(np.array(along), groups) for along in zip(*sums, strict=True)]
+    damaged = [gains[int(axis)][:, :: int(sign)] < 1 for axis, sign in order]
+    return Pyramid(_levels(images, shrinking, gains, ~filled, compute), tuple(damaged))
+
+
+def _magnitudes(volume: np.ndarray) -> np.ndarray:
+    lowest, highest = volume.min(), volume.max()
+    return volume if lowest >= 0 and np.isfinite(highest) else np.nan_to_num(volume, posinf=0).clip(0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shrinking:
+    """A Gaussian blur onto a coarser grid, as a matrix for each axis, which is several times as quick as a filter."""
+
+    matrices: list[np.ndarray]
+    in_view: list[np.ndarray]
+    affine: np.ndarray
+    unit: float
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], affine: np.ndarray, unit: float, blur: float) -> "_Shrinking":
+        matrices, in_view, change = [], [], np.eye(4)
+        for axis, (length, size) in enumerate(zip(shape, np.linalg.norm(affine[:3, :3], axis=0), strict=True)):
+            count = int(np.clip(round(length * size / unit), min(_FEWEST_PLANES, length), length))
+            step = length / count
+            width = blur * min(step, unit / size)
+            beyond = int(4 * width) + 1
+            distances = np.arange(-beyond, length + beyond) - ((np.arange(count)[:, None] + 0.5) * step - 0.5)
+            weights = np.exp(-0.5 * np.square(distances / width)) * (np.abs(distances) <= beyond)
+            inside = weights[:, beyond:-beyond]
+            matrices.append((inside / inside.sum(axis=1, keepdims=True)).round(6).astype(np.float32))
+            in_view.append(inside.sum(axis=1) / weights.sum(axis=1))
+            change[axis, [axis, 3]] = step, (step - 1) / 2
+        return cls(matrices, in_view, affine @ change, unit)
+
+    def __call__(self, volume: np.ndarray) -> np.ndarray:
+        first, second, third = self.matrices
+        planes = first @ np.ascontiguousarray(volume, np.float32).reshape(len(volume), -1)
+        rows = second @ planes.reshape(-1, *volume.shape[1:])
+        return (rows.reshape(-1, volume.shape[2]) @ third.T).reshape(len(first), len(second), len(third))
+
+
+def _even_out(image: np.ndarray, gains: list[np.ndarray]) -> None:
+    """Undo the gains of each axis's planes and compress the signal, in place.
+
+    What is bright is white matter across the gradient, which differs between volumes. The head's outline does not.
+    """
+    for axis, gain in enumerate(gains):
+        if (dimmed := gain < _UNDIMMED).any():
+            np.moveaxis(image, axis, 0)[dimmed] /= np.maximum(gain[dimmed, None, None], _LEAST_GAIN)
+    if level := typical_signal(image):
+        image /= image + np.float32(_HALF_SATURATED * level)
+
+
+def _levels(
+    images: list[np.ndarray], shrinking: _Shrinking, gains: list[np.ndarray], blank: np.ndarray, compute: Compute
+) -> tuple[Level, ...]:
+    """Return the level of the images that ``shrinking`` has made, after the coarser ones that are made from them."""
+    shares = [along @ matrix.T for along, matrix in zip(gains, shrinking.matrices, strict=True)]
+    compute.run_all([partial(_even_out, image, own) for image, *own in zip(images, *shares, strict=True)])
+    steps, stacks, blanks = [shrinking], [images], [shrinking(blank)]
+    for blur in _BLUR[1:]:
+        step = _Shrinking.of(blanks[-1].shape, steps[-1].affine, 2 * steps[-1].unit, blur)
+        stacks.append(compute.run_all([partial(step, image) for image in stacks[-1]]))
+        steps.append(step)
+        blanks.append(np.zeros(stacks[-1][0].shape))  # The outline is needed to catch large motion.
+    levels = []
+    for step, stack, share in zip(steps, stacks, blanks, strict=True):
+        gains = [along @ matrix.T for along, matrix in zip(gains, step.matrices, strict=True)]
+        for axis, (along, in_view) in enumerate(zip(gains, step.in_view, strict=True)):
+            for image, gain in zip(stack, along, strict=True):
+                np.moveaxis(image, axis, 0)[(gain <= _LEAST_SIGNAL) | (in_view <= _LEAST_IN_VIEW)] = np.nan
+        x, y, z = np.meshgrid(*(each > _LEAST_IN_VIEW for each in step.in_view), indexing="ij", sparse=True)
+        levels.append(Level(stack, step.affine, step.unit, share > _NEAR_BLANK, x & y & z))
+    return tuple(levels[::-1])

@@ -1,0 +1,42 @@
+"""Where the head is in a blurred mean image, roughly: enough to choose the points that are compared."""
+
+import numpy as np
+from scipy import ndimage
+
+from bids_sparsefod.preparation.brightness import self_weighted_quantile
+
+_TISSUE = 0.7  # of the typical signal, in a compressed image
+_PLENTY, _STRIDE = 50_000, 3  # voxels
+_LARGEST_CAVITY = 0.1  # of the brain
+
+
+def typical_signal(image: np.ndarray) -> float:
+    """Return the signal of tissue, however little of the image it fills; zero if there is none."""
+    some = image[::_STRIDE, ::_STRIDE, ::_STRIDE] if image.size > _PLENTY else image
+    some = some[some > 0]
+    return float(self_weighted_quantile(some, 0.5)) if len(some) else 0.0
+
+
+def tissue_of(image: np.ndarray) -> np.ndarray:
+    """Return the (x, y, z) bool voxels that are about as bright as tissue. NaN is not."""
+    return image > _TISSUE * typical_signal(image)
+
+
+def grown(region: np.ndarray, voxels: int) -> np.ndarray:
+    """Return a region with all that lies within some voxels of it along every axis."""
+    region = region.copy()
+    for axis in range(3):
+        planes = np.moveaxis(region, axis, 0)
+        for _ in range(voxels):
+            planes[1:] |= planes[:-1]
+            planes[:-1] |= planes[1:]
+    return region
+
+
+def interior_of(image: np.ndarray, depth: int) -> np.ndarray:
+    """Return the voxels that lie ``depth`` voxels inside the brain's outline. Sulci and ventricles are inside it."""
+    outside = ~grown(tissue_of(image), 1)
+    labels = ndimage.label(outside)[0]
+    sizes = np.bincount(labels.ravel())
+    outside &= (sizes > _LARGEST_CAVITY * np.count_nonzero(~outside))[labels]
+    return ~grown(outside, depth + 1)
