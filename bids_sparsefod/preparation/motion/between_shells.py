@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.pyramid import Level
+from bids_sparsefod.preparation.motion.pyramid import Level, decompressed
 from bids_sparsefod.preparation.motion.rigid import rigid_jacobian, rigid_matrices, second_moments, step_metric
 from bids_sparsefod.preparation.motion.tissue import grown, interior_of, tissue_of
 
@@ -84,7 +84,7 @@ class _Cubes:
     def of(cls, level: Level, mean: np.ndarray, b0: np.ndarray, depth: int | None) -> "_Cubes | None":
         region = grown(tissue_of(mean), 1) if depth is None else interior_of(mean, depth)
         if depth is not None:
-            mean, b0 = _detail(mean), _detail(b0)
+            mean, b0 = _detail(decompressed(mean)), _detail(decompressed(b0))
         region = np.pad(region & ~level.blank & ~np.isnan(mean), [(0, -size % _SIDE) for size in mean.shape])
         split = region.reshape([count for size in region.shape for count in (size // _SIDE, _SIDE)])
         cubes = split.transpose(0, 2, 4, 1, 3, 5).reshape(*split.shape[::2], -1)

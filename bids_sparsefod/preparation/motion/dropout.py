@@ -9,7 +9,7 @@ from scipy import ndimage
 _WINDOW = 7  # slices; a dip must be narrower
 _DIP = 0.8  # of the signal that the slices on both sides suggest
 _AMPLE = 0.25  # Of the fullest slice. At the ends of the head, motion changes a slice's sum as much as dropout does.
-_EMPTY = 0.02  # of the same slice in other volumes
+_EMPTY = 0.05  # of the same slice in other volumes, or of the fullest
 
 
 def slice_sums(volume: np.ndarray) -> list[np.ndarray]:
@@ -23,10 +23,12 @@ def slice_gains(sums: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
     gains = np.ones(sums.shape)
     for group in groups:
         own = sums[group].astype(float)
-        closed = ndimage.grey_closing(own, size=(1, _WINDOW), mode="nearest")
+        padded = np.pad(own, [(0, 0), (_WINDOW, _WINDOW)], mode="edge")  # Or the slope at an end would be a dip.
+        closed = ndimage.grey_closing(padded, size=(1, _WINDOW))[:, _WINDOW:-_WINDOW]
         dips = np.divide(own, closed, out=np.ones_like(own), where=closed > _AMPLE * closed.max(axis=1, keepdims=True))
         # The fissure between the hemispheres is a dip too, and motion takes it to other slices.
-        usual = ndimage.minimum_filter1d(np.quantile(dips, 0.5, axis=0, method="higher"), _WINDOW)
+        usual = np.quantile(ndimage.minimum_filter1d(dips, _WINDOW), 0.5, axis=0, method="higher")
         found = np.divide(dips, usual, out=np.ones_like(dips), where=dips < _DIP * usual)
-        gains[group] = np.where(own < _EMPTY * np.median(own, axis=0), 0, found)
+        typical = np.median(own, axis=0)
+        gains[group] = np.where((own < _EMPTY * typical) & (typical > _EMPTY * typical.max()), 0, found)
     return gains

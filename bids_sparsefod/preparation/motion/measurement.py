@@ -18,7 +18,7 @@ from bids_sparsefod.preparation.motion.interpolation import indices_of
 from bids_sparsefod.preparation.motion.preview import previews
 from bids_sparsefod.preparation.motion.pyramid import Level, build_pyramid
 from bids_sparsefod.preparation.motion.rigid import displacement, second_moments
-from bids_sparsefod.preparation.motion.tissue import tissue_of
+from bids_sparsefod.preparation.motion.tissue import cut_axes, tissue_of
 from bids_sparsefod.preparation.motion.within_shell import Shell, align_shell
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -27,7 +27,7 @@ _FEWEST_VOXELS = 5000  # of tissue, at the finest level
 _SAME_CONTRAST = 1.4  # ratio of b-values
 _SETTLED = 0.12  # the largest standard error that is acted on
 _LEAST_LIKENESS = 0.15  # Unrelated images reach about 0.07.
-_CLEAR = 3.0  # standard errors
+_CLEAR = 5.0  # standard errors, which leave out the errors that neighbouring regions share
 # What can change fibres: within a shell, its root mean square and any one volume's; and a shell against b=0.
 _SPREAD, _LONE, _OFFSET = 0.12, 0.3, 0.3
 _PLAINLY_OFF = 1.0
@@ -57,8 +57,10 @@ def measure_motion(
     gradients = acquisition.directions * np.sqrt(acquisition.bvals / acquisition.bvals.max())[:, None]
     axes = voxel_axes(affine).T
     shells = _align_shells(groups, gradients, encodings, axes, levels, compute)
-    head = fine.positions(indices_of(tissue_of(shells[0].means[-1])))
-    if len(head) < _FEWEST_VOXELS:
+    tissue = tissue_of(shells[0].means[-1])
+    head = fine.positions(indices_of(tissue))
+    # Without most of its outline, a head's tracts are taken for motion, and its rotations for shear.
+    if len(head) < _FEWEST_VOXELS or cut_axes(tissue, ~np.isnan(shells[0].means[-1])) > 1:
         return Motion.unsettled(nowhere)
     judge = _Judge(second_moments(head), fine.unit, len(acquisition))
     settled = [shell for shell in shells if judge.is_settled(shell) and (len(shell.volumes) > 1 or len(groups) > 1)]
@@ -72,19 +74,20 @@ def measure_motion(
     matters = any(map(judge.matters, [b0, *settled])) or any(each.is_offset for each in placed)
     displacements = displacement(transforms - np.eye(4), judge.moments)
     outcome: Outcome = "corrected" if matters else "negligible"
-    phase = settled[0].phase
+    eddies, given = displacement(distortions - np.eye(4), judge.moments), bool(encodings[settled[0].volumes[0]])
+    phase = settled[0].phase if given or eddies.max() > _SPREAD * fine.unit else None  # Weak currents name no axis.
     return Motion(
         outcome,
         poses,
         transforms,
         measured,
         displacements,
-        distortions=displacement(distortions - np.eye(4), judge.moments),
+        distortions=eddies,
         misaligned=matters & (displacements >= min(_LONE * fine.unit, displacements.max() / 2)),
         excessive=displacement(poses - np.eye(4), judge.moments) > _TOO_FAR * fine.unit,
         doubtful=~measured | np.any([judge.misfits(shell) for shell in (b0, *settled)], axis=0),
         phase_axis=None if phase is None else int(np.argmax(np.abs(axes @ phase))),
-        phase_given=bool(encodings[settled[0].volumes[0]]),
+        phase_given=given,
         b0_matched=all(each.is_matched for each in placed),
         dropout=pyramid.dropout,
         previews=previews(fine, settled[0], head.mean(axis=0)),
@@ -141,12 +144,13 @@ class _Judge:
 
     def matters(self, shell: Shell) -> bool:
         """Whether a shell's volumes are far enough apart to change fibres, and clearly so."""
+        shell = shell.select(~self.misfits(shell)[shell.volumes])
         spread = np.sqrt(np.mean(self._apart(shell) ** 2))
         return bool(spread > max(_SPREAD * self.unit, _CLEAR * shell.uncertainty) or self.beyond(shell, _LONE).any())
 
     def beyond(self, shell: Shell, units: float) -> np.ndarray:
         """Return which of the scan's volumes are clearly further than some units from their shell's mean."""
-        limit = max(units * self.unit, 2 * _CLEAR * shell.uncertainty)  # One of many may be far off by chance.
+        limit = max(units * self.unit, 2 * _CLEAR * shell.uncertainty)  # One of many may stray by chance.
         return self._among_all(shell.volumes[self._apart(shell) > limit])
 
     def misfits(self, shell: Shell) -> np.ndarray:
@@ -197,11 +201,12 @@ def _place(shell: Shell, b0: Shell, levels: tuple[Level, ...], judge: _Judge) ->
     own, other = np.unravel_index(gaps.argmin(), gaps.shape)
     unmoved = np.linalg.solve(b0.poses[other], poses[own])
     match = match_images(levels, shell.means, b0.means, unmoved)
-    is_matched = match.likeness > _LEAST_LIKENESS and match.uncertainty < _SETTLED * judge.unit
+    is_far = displacement(match.transform - unmoved, judge.moments) > _CLEAR * match.uncertainty
+    is_matched = match.likeness > _LEAST_LIKENESS and match.uncertainty < _SETTLED * judge.unit * (2 if is_far else 1)
     back = np.linalg.inv(match.transform if is_matched else unmoved)
     offset = displacement(shell.transforms.mean(axis=0) @ back - b0.poses.mean(axis=0), judge.moments)
     is_offset = is_matched and offset > max(_OFFSET * judge.unit, _CLEAR * match.uncertainty)
-    return _Placed(shell, poses @ back, shifts, is_matched, bool(is_offset))
+    return _Placed(shell, poses @ back, shifts, bool(is_matched), bool(is_offset))
 
 
 def _trajectory(

@@ -7,11 +7,11 @@ field, so a mouse is aligned as a person is. The axes are put in one order first
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice
+from itertools import islice, permutations
 
 import numpy as np
-from nibabel import orientations
 
+from bids_sparsefod.model.scan.frames import voxel_axes
 from bids_sparsefod.preparation.motion.dropout import slice_gains, slice_sums
 from bids_sparsefod.preparation.motion.interpolation import indices_of, linear
 from bids_sparsefod.preparation.motion.tissue import grown, tissue_of, typical_signal
@@ -22,6 +22,7 @@ _FEWEST_PLANES = 10  # A thin slab keeps its slices at the coarser levels.
 _BLUR = (0.6, 0.65, 0.65)  # The standard deviation that each level adds, in its own voxels.
 _LEAST_SIGNAL = 0.6  # A plane is unknown if dropout has left it less.
 _LEAST_IN_VIEW = 0.85  # Or if less of its blur comes from inside the field of view.
+_BRIGHTEST = 0.95  # after compression: ten times the typical signal
 _UNDIMMED, _LEAST_GAIN = 0.999, 0.2
 _HALF_SATURATED = 0.5  # of the typical signal
 _NEAR_BLANK = 0.05  # of a voxel's blur
@@ -124,26 +125,37 @@ def build_pyramid(
     compute: Compute,
 ) -> Pyramid:
     """Read (x, y, z) volumes, holding few at their full size. Those in each of ``groups`` have a like contrast."""
-    order = orientations.io_orientation(affine)
-    axes = np.argsort(order[:, 0])
-    affine = centred(affine, shape) @ orientations.inv_ornt_aff(order, shape)
-    sizes = np.linalg.norm(affine[:3, :3], axis=0)
-    unit = max(np.max(sizes * np.take(shape, axes)) / _VOXELS_ACROSS, sizes.min())
-    shrinking = _Shrinking.of(tuple(np.take(shape, axes)), affine, unit, _BLUR[0])
+    axes, signs = _world_order(affine)
+    affine, shape = affine[:, [*axes, 3]] * [*signs, 1], tuple(shape[axis] for axis in axes)
+    affine, sizes = centred(affine, shape), np.linalg.norm(affine[:3, :3], axis=0)
+    unit = max(np.max(sizes * shape) / _VOXELS_ACROSS, sizes.min())
+    shrinking = _Shrinking.of(shape, affine, unit, _BLUR[0])
 
     def read(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        volume = orientations.apply_orientation(_magnitudes(volume), order)
+        volume = _magnitudes(volume).transpose(axes)[:: signs[0], :: signs[1], :: signs[2]]
         return shrinking(volume), volume > 0, slice_sums(volume)
 
-    images, sums, filled, volumes = [], [], np.zeros(np.take(shape, axes), bool), iter(volumes)
+    images, sums, filled, volumes = [], [], np.zeros(shape, bool), iter(volumes)
     while batch := list(islice(volumes, _BATCH)):
         for image, positive, own_sums in compute.map_chunks(lambda i, _: read(batch[i]), len(batch), chunk=1):
             images.append(image)
             sums.append(own_sums)
             filled = positive | filled
     gains = [slice_gains(np.array(along), groups) for along in zip(*sums, strict=True)]
-    damaged = [gains[int(axis)][:, :: int(sign)] < 1 for axis, sign in order]
+    damaged = [gains[world][:, :: signs[world]] < 1 for world in np.argsort(axes)]
     return Pyramid(_levels(images, shrinking, gains, ~filled, compute), tuple(damaged))
+
+
+def _world_order(affine: np.ndarray) -> tuple[tuple[int, ...], list[int]]:
+    """Return the grid's axis that is nearest to each of the world's, and whether it runs with it or against it."""
+    cosines = voxel_axes(affine)
+    axes = max(permutations(range(3)), key=lambda order: np.abs(cosines[range(3), order]).sum())
+    return axes, [1 if cosine >= 0 else -1 for cosine in cosines[range(3), axes]]
+
+
+def decompressed(image: np.ndarray) -> np.ndarray:
+    """Return one of a level's images, or a mean of them, in proportion to the signal again."""
+    return image / (1 - np.minimum(image, _BRIGHTEST))
 
 
 def _magnitudes(volume: np.ndarray) -> np.ndarray:

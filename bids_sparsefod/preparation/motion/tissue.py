@@ -6,6 +6,8 @@ from scipy import ndimage
 from bids_sparsefod.preparation.brightness import self_weighted_quantile
 
 _TISSUE = 0.7  # of the typical signal, in a compressed image
+_SPIKES = 99  # percentile
+_CUT = 0.4  # of the largest section
 _PLENTY, _STRIDE = 50_000, 3  # voxels
 _LARGEST_CAVITY = 0.1  # of the brain
 
@@ -14,7 +16,9 @@ def typical_signal(image: np.ndarray) -> float:
     """Return the signal of tissue, however little of the image it fills; zero if there is none."""
     some = image[::_STRIDE, ::_STRIDE, ::_STRIDE] if image.size > _PLENTY else image
     some = some[some > 0]
-    return float(self_weighted_quantile(some, 0.5)) if len(some) else 0.0
+    if not len(some):
+        return 0.0
+    return float(self_weighted_quantile(np.minimum(some, np.percentile(some, _SPIKES)), 0.5))
 
 
 def tissue_of(image: np.ndarray) -> np.ndarray:
@@ -40,3 +44,13 @@ def interior_of(image: np.ndarray, depth: int) -> np.ndarray:
     sizes = np.bincount(labels.ravel())
     outside &= (sizes > _LARGEST_CAVITY * np.count_nonzero(~outside))[labels]
     return ~grown(outside, depth + 1)
+
+
+def cut_axes(tissue: np.ndarray, known: np.ndarray) -> int:
+    """Return across how many axes the field of view cuts well into the tissue: one in a slab, and more in a crop."""
+    count = 0
+    for others in ((1, 2), (0, 2), (0, 1)):
+        seen = known.sum(axis=others)
+        sections = tissue.sum(axis=others)[2 * seen >= seen.max()]
+        count += max(sections[0], sections[-1]) > _CUT * sections.max()
+    return count

@@ -37,6 +37,10 @@ _DAMPING = 1e-4  # of the mean curvature; keeps a direction that nothing settles
 _LONGEST_STEP = 1.5  # of a level's unit
 _BLOCK = 8  # units; errors are taken as independent between cubes of this size
 _UNLIKE = 0.5  # of the typical correlation with the mean image
+_BAD_FIT = 1.5  # times the median
+_BY_SLICES = 0.7  # What gains leave of a misfit that is due to dim slices, at most.
+_GLANCE = 8  # every so many points
+_CHUNK = 100_000  # values
 _FEWEST_KNOWN = 0.2  # of the points
 
 
@@ -158,8 +162,22 @@ class _Edges:
             found, expected = np.fmax(rows, 0).sum(axis=1), (rows == rows) @ self.values
             rows *= (expected / np.where(found > 0, found, np.nan))[:, None]
 
-        compute.map_chunks(fill, len(signal), chunk=max(100_000 // len(self.points), 1))
+        compute.map_chunks(fill, len(signal), chunk=max(_CHUNK // len(self.points), 1))
         return signal
+
+    def undim(self, signal: np.ndarray, shell: Shell) -> None:
+        """Give each slice its own gain, in place, in the volumes that fit badly: many of theirs may be dim."""
+        misfits = np.nan_to_num(np.abs(signal[:, ::_GLANCE] - self.values[::_GLANCE])).mean(axis=1)
+        for volume in np.flatnonzero(misfits > _BAD_FIT * np.median(misfits)):
+            known = np.flatnonzero(signal[volume] > 0)
+            found, expected = signal[volume, known], self.values[known]
+            matrix = (self.level.to_indices @ shell.transforms[volume])[:3]
+            trials = []
+            for planes in np.rint(self.points[known] @ matrix[:, :3].T + matrix[:, 3]).astype(int).T:
+                trials.append(found * np.bincount(planes, expected)[planes] / np.bincount(planes, found)[planes])
+            best = min(trials, key=lambda trial: np.square(trial - expected).sum())
+            if np.square(best - expected).sum() < _BY_SLICES * np.square(found - expected).sum():
+                signal[volume, known] = best
 
 
 def _likeness(signal: np.ndarray) -> np.ndarray:
@@ -209,14 +227,17 @@ def _descend(shell: Shell, edges: _Edges, axes: np.ndarray, depth: int, compute:
         axes = shell.phase[None]
     shears = [(edges.slopes @ axis.astype(np.float32))[:, None] * edges.points for axis in axes]
     jacobian = np.hstack([rigid_jacobian(edges.points, edges.slopes), *shears])
-    for _ in range(_STEPS):
+    longest = np.inf
+    for count in range(_STEPS):
         signal = edges.sample(shell, compute)
         if np.isnan(signal).all():
             return replace(shell, uncertainty=np.inf)
+        edges.undim(signal, shell)
         parts = _parts(shell, signal, by_degree=depth > 0)
         systems = [_System.of(part, jacobian, edges.values, metric) for part in parts]
         change, columns = np.zeros((3, 3)), slice(0)
-        if len(axes):
+        # Motion that is still large would decide between several axes, and not the currents.
+        if len(axes) == 1 or (len(axes) and (longest < _SHARP * unit or count >= _STEPS // 2)):
             fits = [_fit_currents(systems, shell.gradients, slice(6 + 3 * k, 9 + 3 * k)) for k in range(len(axes))]
             best = int(np.argmax([gain for _, gain in fits]))
             change, columns = fits[best][0], slice(6 + 3 * best, 9 + 3 * best)
@@ -226,7 +247,7 @@ def _descend(shell: Shell, edges: _Edges, axes: np.ndarray, depth: int, compute:
         lengths = np.sqrt(np.einsum("vi,ij,vj->v", steps, metric, steps))
         steps *= (_LONGEST_STEP * unit / np.maximum(lengths, _LONGEST_STEP * unit))[:, None]
         shell = replace(shell, poses=shell.poses @ rigid_matrices(steps), currents=shell.currents + change)
-        if lengths.max() < _CONVERGED * unit:
+        if (longest := lengths.max()) < _CONVERGED * unit and len(axes) <= 1:
             break
     variance = sum(_variance(part, system, edges, metric) for part, system in zip(parts, systems, strict=True))
     return replace(shell, uncertainty=float(np.sqrt(variance)), likeness=_likeness(signal))
