@@ -48,6 +48,7 @@ def test_the_files_are_the_documented_ones(output):
     expected = {f"sub-01/dwi/sub-01_{stem}{extension}" for stem in stems for extension in (".json", ".nii.gz")}
     expected |= {"dataset_description.json", "sub-01.html", "logs/CITATION.md", "logs/CITATION.bib"}
     expected |= {"logs/sub-01/sub-01_model-sparsefod.json", "sub-01/figures/sub-01_model-sparsefod_figures.json"}
+    expected |= {f"sub-01/dwi/sub-01_desc-confounds_timeseries{extension}" for extension in (".json", ".tsv")}
     optional = ("param-uncertainty", "param-converged")
     assert {name for name in visible_files(output) if not any(part in name for part in optional)} == expected
 
@@ -152,7 +153,7 @@ def test_warnings_reach_the_log_and_the_sidecar(tmp_path, capsys):
     nib.save(nib.Nifti1Image(signal.astype(np.float32), image.affine), scan_path(dataset))
     assert run(dataset, output, "--method", "mp", "nnls", "--max-steps", 1, "--no-report") == 0
     log, sidecar = capsys.readouterr().err, read_sidecar(output, method="mp")
-    for words in ("distortion correction", "NaN", "did not converge"):
+    for words in ("Susceptibility distortion", "NaN", "did not converge"):
         (warning,) = (text for text in sidecar["Warnings"] if words in text)
         assert log.count(warning) == 1
     assert "\x1b" not in log

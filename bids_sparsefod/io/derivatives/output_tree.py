@@ -19,7 +19,18 @@ _SOURCE_LINK = "source"  # the input dataset's name in DatasetLinks
 _BIDS_VERSION = "1.10.0"
 _DESCRIPTION = "dataset_description.json"
 # What BIDS has no rule for yet, the gradients of a derived scan among it. Folders take no trailing slash.
-_IGNORED = ("*_dwimap.*", "*_model-*", "*_response.json", "*.bval", "*.bvec", "*.html", "group_*", "figures", "logs")
+_IGNORED = (
+    "*_dwimap.*",
+    "*_model-*",
+    "*_response.json",
+    "*_timeseries.*",
+    "*.bval",
+    "*.bvec",
+    "*.html",
+    "group_*",
+    "figures",
+    "logs",
+)
 
 
 def check_outside_input(folder: Path, bids_dir: Path, role: str) -> None:

@@ -19,7 +19,8 @@ _SIDE = 4  # voxels of a cube
 _DEPTH = (None, 0, 1)  # voxels inside the outline, at each level
 _FEWEST_IN_CUBE = 24  # voxels
 _FEWEST_CUBES = 8
-_STEPS = 15
+_STEPS = 30
+_BOLDEST = 4.0  # times a Gauss-Newton step
 _CONVERGED = 0.005  # of a level's unit
 _LONGEST_STEP = 0.7  # of a level's unit
 _DAMPING = 1e-3  # of the mean curvature
@@ -104,15 +105,19 @@ class _Cubes:
 
     def descend(self, transform: np.ndarray, steps: int = _STEPS) -> Match:
         """Take Gauss-Newton steps until they are small."""
-        unit, match = self.level.unit, Match(transform)
+        unit, match, before, taken = self.level.unit, Match(transform), np.zeros(6), np.zeros(6)
         for _ in range(steps):
             likeness, curvature, descents = self._linearise(transform)
             if not np.trace(curvature) > 0:
                 return Match(transform)
             influences = np.linalg.solve(curvature + _DAMPING * np.trace(curvature[:3, :3]) * self.metric, descents.T)
             step = influences.sum(axis=1)
+            # Detail that the images do not share inflates the curvature. The last step shows by how much.
+            expected, gained = taken @ self.metric @ taken, taken @ self.metric @ (before - step)
+            before, step = step, step * (np.clip(expected / gained, 0.5, _BOLDEST) if gained > 0 else 1)
             length = np.sqrt(step @ self.metric @ step)
-            transform = transform @ rigid_matrices(step * _LONGEST_STEP * unit / max(length, _LONGEST_STEP * unit))
+            taken = step * _LONGEST_STEP * unit / max(length, _LONGEST_STEP * unit)
+            transform = transform @ rigid_matrices(taken)
             match = Match(transform, likeness, float(np.sqrt(np.sum(self.metric @ influences * influences))))
             if length < _CONVERGED * unit:
                 break

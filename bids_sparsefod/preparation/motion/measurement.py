@@ -18,7 +18,7 @@ from bids_sparsefod.preparation.motion.interpolation import indices_of
 from bids_sparsefod.preparation.motion.preview import previews
 from bids_sparsefod.preparation.motion.pyramid import Level, build_pyramid
 from bids_sparsefod.preparation.motion.rigid import displacement, second_moments
-from bids_sparsefod.preparation.motion.tissue import cut_axes, tissue_of
+from bids_sparsefod.preparation.motion.tissue import above_floor, cut_axes
 from bids_sparsefod.preparation.motion.within_shell import Shell, align_shell
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -57,10 +57,11 @@ def measure_motion(
     gradients = acquisition.directions * np.sqrt(acquisition.bvals / acquisition.bvals.max())[:, None]
     axes = voxel_axes(affine).T
     shells = _align_shells(groups, gradients, encodings, axes, levels, compute)
-    tissue = tissue_of(shells[0].means[-1])
+    mean = shells[0].means[-1]
+    tissue = above_floor(mean)
     head = fine.positions(indices_of(tissue))
     # Without most of its outline, a head's tracts are taken for motion, and its rotations for shear.
-    if len(head) < _FEWEST_VOXELS or cut_axes(tissue, ~np.isnan(shells[0].means[-1])) > 1:
+    if len(head) < _FEWEST_VOXELS or cut_axes(tissue, ~np.isnan(mean)) > 1:
         return Motion.unsettled(nowhere)
     judge = _Judge(second_moments(head), fine.unit, len(acquisition))
     settled = [shell for shell in shells if judge.is_settled(shell) and (len(shell.volumes) > 1 or len(groups) > 1)]

@@ -26,6 +26,11 @@ def tissue_of(image: np.ndarray) -> np.ndarray:
     return image > _TISSUE * typical_signal(image)
 
 
+def above_floor(image: np.ndarray) -> np.ndarray:
+    """As :func:`tissue_of`, but without the air even where noise makes that nearly as bright, as at a high b-value."""
+    return tissue_of(image) & (image > np.fmax(image, 0).sum() / max(np.count_nonzero(image == image), 1))
+
+
 def grown(region: np.ndarray, voxels: int) -> np.ndarray:
     """Return a region with all that lies within some voxels of it along every axis."""
     region = region.copy()
