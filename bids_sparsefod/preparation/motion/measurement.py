@@ -18,7 +18,8 @@ from bids_sparsefod.preparation.motion.interpolation import indices_of
 from bids_sparsefod.preparation.motion.preview import previews
 from bids_sparsefod.preparation.motion.pyramid import Level, build_pyramid
 from bids_sparsefod.preparation.motion.rigid import displacement, second_moments
-from bids_sparsefod.preparation.motion.tissue import above_floor, cut_axes
+from bids_sparsefod.preparation.motion.sharpness import sharpening
+from bids_sparsefod.preparation.motion.tissue import above_floor, cut_axes, grown
 from bids_sparsefod.preparation.motion.within_shell import Shell, align_shell
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -29,7 +30,9 @@ _SETTLED = 0.12  # the largest standard error that is acted on
 _LEAST_LIKENESS = 0.15  # Unrelated images reach about 0.07.
 _CLEAR = 5.0  # standard errors, which leave out the errors that neighbouring regions share
 # What can change fibres: within a shell, its root mean square and any one volume's; and a shell against b=0.
-_SPREAD, _LONE, _OFFSET = 0.12, 0.3, 0.3
+_SPREAD, _LONE, _OFFSET = 0.17, 0.3, 0.3
+_SHARPENING = 0.1  # for each squared unit of spread, at least; heads gain about 0.5
+_SHARPENING_ERROR = 0.02
 _PLAINLY_OFF = 1.0
 _TOO_FAR = 3.5
 _MISFIT, _LEAST_MISFIT = 3.0, 0.1  # One less the likeness: times the shell's median, and above it.
@@ -55,28 +58,33 @@ def measure_motion(
     pyramid = build_pyramid(volumes, shape, affine, [unweighted, *groups], compute)
     levels, fine = pyramid.levels, pyramid.levels[-1]
     gradients = acquisition.directions * np.sqrt(acquisition.bvals / acquisition.bvals.max())[:, None]
-    axes = voxel_axes(affine).T
-    shells = _align_shells(groups, gradients, encodings, axes, levels, compute)
-    mean = shells[0].means[-1]
+    axes, mean = voxel_axes(affine).T, fine.plain_mean(groups[0])
     tissue = above_floor(mean)
-    head = fine.positions(indices_of(tissue))
     # Without most of its outline, a head's tracts are taken for motion, and its rotations for shear.
-    if len(head) < _FEWEST_VOXELS or cut_axes(tissue, ~np.isnan(mean)) > 1:
+    if np.count_nonzero(tissue) < _FEWEST_VOXELS or cut_axes(tissue, ~np.isnan(mean)) > 1:
         return Motion.unsettled(nowhere)
-    judge = _Judge(second_moments(head), fine.unit, len(acquisition))
+    head = fine.positions(indices_of(grown(tissue, 1)))
+    judge = _Judge(second_moments(fine.positions(indices_of(tissue))), fine.unit, len(acquisition))
+    shells = _align_shells(groups, gradients, encodings, axes, levels, compute)
+    shells = [replace(shell, sharpening=sharpening(fine, shell, head)) for shell in shells]
     settled = [shell for shell in shells if judge.is_settled(shell) and (len(shell.volumes) > 1 or len(groups) > 1)]
     if 2 * sum(len(shell.volumes) for shell in settled) < acquisition.weighted.sum():
-        return Motion.unsettled(np.any([judge.beyond(shell, _PLAINLY_OFF) for shell in shells], axis=0))
+        return Motion.unsettled(np.any([judge.plainly_off(shell) for shell in shells], axis=0))
 
     b0 = _align_b0(unweighted, levels, judge, compute)
-    placed = [_place(shell, b0, levels, judge) for shell in settled]
-    poses, distortions, measured = _trajectory(b0, placed, groups, gradients)
+    placed = [
+        _place(shell, group, b0, levels, judge) for shell, group in zip(shells, groups, strict=True) if shell in settled
+    ]
+    poses, distortions, measured = _trajectory(b0, placed, gradients)
     transforms = distortions @ poses
     matters = any(map(judge.matters, [b0, *settled])) or any(each.is_offset for each in placed)
     displacements = displacement(transforms - np.eye(4), judge.moments)
+    doubtful = ~measured | np.any([judge.misfits(shell) for shell in (b0, *settled)], axis=0)
+    if not matters:  # A whole shell that settles nothing is no cause for doubt while the others lie still.
+        doubtful &= np.isin(np.arange(len(measured)), np.concatenate([unweighted, *(each.group for each in placed)]))
     outcome: Outcome = "corrected" if matters else "negligible"
     eddies, given = displacement(distortions - np.eye(4), judge.moments), bool(encodings[settled[0].volumes[0]])
-    phase = settled[0].phase if given or eddies.max() > _SPREAD * fine.unit else None  # Weak currents name no axis.
+    phase = settled[0].phase if given or eddies.max() > _SETTLED * fine.unit else None  # Weak currents name no axis.
     return Motion(
         outcome,
         poses,
@@ -86,7 +94,7 @@ def measure_motion(
         distortions=eddies,
         misaligned=matters & (displacements >= min(_LONE * fine.unit, displacements.max() / 2)),
         excessive=displacement(poses - np.eye(4), judge.moments) > _TOO_FAR * fine.unit,
-        doubtful=~measured | np.any([judge.misfits(shell) for shell in (b0, *settled)], axis=0),
+        doubtful=doubtful,
         phase_axis=None if phase is None else int(np.argmax(np.abs(axes @ phase))),
         phase_given=given,
         b0_matched=all(each.is_matched for each in placed),
@@ -141,15 +149,28 @@ class _Judge:
     n_volumes: int
 
     def is_settled(self, shell: Shell) -> bool:
-        return shell.uncertainty < _SETTLED * self.unit
+        return shell.uncertainty < _SETTLED * self.unit and self._is_borne_out(shell)
+
+    def plainly_off(self, shell: Shell) -> np.ndarray:
+        """Return which of the scan's volumes have surely moved, even if it is not known just how."""
+        return self._beyond(shell, _PLAINLY_OFF) & self._is_borne_out(shell)
 
     def matters(self, shell: Shell) -> bool:
         """Whether a shell's volumes are far enough apart to change fibres, and clearly so."""
         shell = shell.select(~self.misfits(shell)[shell.volumes])
-        spread = np.sqrt(np.mean(self._apart(shell) ** 2))
-        return bool(spread > max(_SPREAD * self.unit, _CLEAR * shell.uncertainty) or self.beyond(shell, _LONE).any())
+        is_spread = self._spread(shell) > max(_SPREAD * self.unit, _CLEAR * shell.uncertainty)
+        return bool((is_spread and shell.sharpening >= 1) or self._beyond(shell, _LONE).any())
 
-    def beyond(self, shell: Shell, units: float) -> np.ndarray:
+    def _is_borne_out(self, shell: Shell) -> bool:
+        if not shell.gradients.any():  # Nothing mimics motion at b=0.
+            return True
+        return shell.sharpening > 1 + _SHARPENING * min(self._spread(shell) / self.unit, 1) ** 2 - _SHARPENING_ERROR
+
+    def _spread(self, shell: Shell) -> float:
+        """Return how far the volumes that fit are from their mean, as a root mean square."""
+        return float(np.sqrt(np.mean(self._apart(shell.select(~self.misfits(shell)[shell.volumes])) ** 2)))
+
+    def _beyond(self, shell: Shell, units: float) -> np.ndarray:
         """Return which of the scan's volumes are clearly further than some units from their shell's mean."""
         limit = max(units * self.unit, 2 * _CLEAR * shell.uncertainty)  # One of many may stray by chance.
         return self._among_all(shell.volumes[self._apart(shell) > limit])
@@ -181,6 +202,7 @@ class _Placed:
     """A shell with the head's (n, 4, 4) poses from its mean b=0 position, and the (3, 3) eddy shift of a gradient."""
 
     shell: Shell
+    group: np.ndarray  # with the volumes that the shell has lost
     poses: np.ndarray
     shifts: np.ndarray
     is_matched: bool
@@ -192,7 +214,7 @@ class _Placed:
         return self.shell.distortions(gradients) @ translations
 
 
-def _place(shell: Shell, b0: Shell, levels: tuple[Level, ...], judge: _Judge) -> _Placed:
+def _place(shell: Shell, group: np.ndarray, b0: Shell, levels: tuple[Level, ...], judge: _Judge) -> _Placed:
     """Find where a shell lies against b=0: by their images or else, from the two volumes nearest in time, as it is."""
     shifts, poses = np.zeros((3, 3)), shell.poses.copy()
     if shell.phase is not None and len(poses) >= MIN_DIRECTIONS:
@@ -207,19 +229,16 @@ def _place(shell: Shell, b0: Shell, levels: tuple[Level, ...], judge: _Judge) ->
     back = np.linalg.inv(match.transform if is_matched else unmoved)
     offset = displacement(shell.transforms.mean(axis=0) @ back - b0.poses.mean(axis=0), judge.moments)
     is_offset = is_matched and offset > max(_OFFSET * judge.unit, _CLEAR * match.uncertainty)
-    return _Placed(shell, poses @ back, shifts, bool(is_matched), bool(is_offset))
+    return _Placed(shell, group, poses @ back, shifts, bool(is_matched), bool(is_offset))
 
 
-def _trajectory(
-    b0: Shell, placed: list[_Placed], groups: list[np.ndarray], gradients: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _trajectory(b0: Shell, placed: list[_Placed], gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return every volume's pose since the first b=0 and its distortion, both (n, 4, 4), and which were measured."""
     poses, distortions = np.tile(np.eye(4), (2, len(gradients), 1, 1))
     measured = np.zeros(len(gradients), bool)
     poses[b0.volumes], measured[b0.volumes] = b0.poses, True
     for each in placed:
-        group = next(group for group in groups if each.shell.volumes[0] in group)
-        distortions[group] = each.distortions(gradients[group])
+        distortions[each.group] = each.distortions(gradients[each.group])
         poses[each.shell.volumes], measured[each.shell.volumes] = each.poses, True
     known = np.flatnonzero(measured)
     nearest = known[np.abs(np.subtract.outer(np.arange(len(poses)), known)).argmin(axis=1)]

@@ -45,15 +45,12 @@ class Level:
         The resolution, in mm.
     blank : (x, y, z) bool array
         Near voxels that are zero in every volume. The edge of a mask that was applied does not move with the head.
-    in_view : (x, y, z) bool array
-        The voxels that are far enough from the edge of the field of view to be known.
     """
 
     images: list[np.ndarray]
     affine: np.ndarray
     unit: float
     blank: np.ndarray
-    in_view: np.ndarray
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -81,12 +78,20 @@ class Level:
             differences.append(linear(image, ahead, points) - linear(image, behind, points))
         return np.column_stack(differences) @ self.to_indices[:3, :3].astype(np.float32)
 
+    def plain_mean(self, volumes: np.ndarray) -> np.ndarray:
+        """Return the mean of some volumes as they are; NaN where half of them are unknown."""
+        total, counts = np.zeros((2, *self.shape), np.float32)
+        for volume in volumes:
+            total += np.fmax(self.images[volume], 0)
+            counts += self.images[volume] >= 0
+        return total / np.where(2 * counts > len(volumes), counts, np.nan)
+
     def mean(self, volumes: np.ndarray, transforms: np.ndarray, compute: Compute) -> np.ndarray:
         """Return the mean of some volumes after their (n, 4, 4) transforms; NaN where half of them are unknown."""
-        mean = np.zeros(self.shape, np.float32)
-        for volume in volumes:
-            mean += self.images[volume]
-        head = grown(tissue_of(mean) | np.isnan(mean) & self.in_view, _ROUND_HEAD)  # Air needs no aligning.
+        mean = self.plain_mean(volumes)
+        if (transforms == np.eye(4)).all():
+            return mean
+        head = grown(tissue_of(mean), _ROUND_HEAD)  # Air needs no aligning.
         matrices, indices = self.to_indices @ transforms @ self.affine, indices_of(head)
 
         def average(start: int, stop: int) -> np.ndarray:
@@ -96,7 +101,6 @@ class Level:
             counts = np.sum(values == values, axis=0)
             return np.fmax(values, 0).sum(axis=0) / np.where(2 * counts > len(volumes), counts, np.nan)
 
-        mean /= len(volumes)
         if len(indices):
             mean[head] = np.concatenate(compute.map_chunks(average, len(indices), chunk=_CHUNK))
         return mean
@@ -225,6 +229,5 @@ def _levels(
         for axis, (along, in_view) in enumerate(zip(gains, step.in_view, strict=True)):
             for image, gain in zip(stack, along, strict=True):
                 np.moveaxis(image, axis, 0)[(gain <= _LEAST_SIGNAL) | (in_view <= _LEAST_IN_VIEW)] = np.nan
-        x, y, z = np.meshgrid(*(each > _LEAST_IN_VIEW for each in step.in_view), indexing="ij", sparse=True)
-        levels.append(Level(stack, step.affine, step.unit, share > _NEAR_BLANK, x & y & z))
+        levels.append(Level(stack, step.affine, step.unit, share > _NEAR_BLANK))
     return tuple(levels[::-1])

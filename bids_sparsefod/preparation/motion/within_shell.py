@@ -65,6 +65,8 @@ class Shell:
         The standard error of a typical volume's position, in mm.
     means : tuple of (x, y, z) arrays
         The mean image at each level.
+    sharpening : float
+        By how much aligning the volumes raised the fine detail of their mean, once that has been checked.
     """
 
     volumes: np.ndarray
@@ -75,6 +77,7 @@ class Shell:
     likeness: np.ndarray
     uncertainty: float = np.inf
     means: tuple[np.ndarray, ...] = ()
+    sharpening: float = 1.0
 
     @classmethod
     def at_rest(cls, volumes: np.ndarray, gradients: np.ndarray) -> "Shell":
