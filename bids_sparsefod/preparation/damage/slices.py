@@ -118,8 +118,10 @@ class SliceFindings:
 
     @property
     def is_inside(self) -> bool:
-        """Whether some damage lies where no shift of the head's edge can explain it."""
-        return bool(self.damaged[self.means.interior].any())
+        """Whether some damage lies where no shift of the head's edge can explain it: deep, or between sound slices."""
+        sound = self.means.judged[:, None] & (np.abs(self.excess) < _NOTICEABLE)
+        enclosed = np.logical_or.accumulate(sound) & np.logical_or.accumulate(sound[::-1])[::-1]
+        return bool((self.damaged & (enclosed | self.means.interior[:, None])).any())
 
     @property
     def strength(self) -> float:

@@ -218,11 +218,13 @@ def test_a_plane_of_fluid_is_not_damage_to_the_only_b0(load):
     np.testing.assert_array_equal(data_of(load(head().but(data=data))), data)
 
 
-def test_an_edge_that_eddy_currents_move_is_not_damage(load):
+def test_an_edge_that_eddy_currents_move_is_not_damage_but_a_dropout_near_it_is(load):
     tissue = np.pad(head().data, ((0, 0), (0, 18), (0, 0), (0, 0)), "symmetric")
     data = np.pad(tissue, ((0, 0), (3, 3), (0, 0), (0, 0)), constant_values=10)
     data[..., 7] = ndimage.shift(data[..., 7], (0, 1.6, 0), order=1, mode="nearest")
     np.testing.assert_array_equal(data_of(load(head().but(data=data))), data)
+    found = load(damaged(head().but(data=data), (np.s_[:, 6, :, 3], 0.4))).estimates["Outliers"]
+    assert found["SliceAxis"] == "j" and {"Volume": 3, "Slices": [6]} in found["Slices"]
 
 
 @pytest.mark.parametrize("rest", [0, 0.004], ids=["zeros", "nearly zeros"])
