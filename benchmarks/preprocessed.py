@@ -1,15 +1,19 @@
 """Score the default method on the ISBI 2012 phantom after each kind of preprocessing.
 
-    python benchmarks/preprocessed.py DATA
+    python benchmarks/preprocessed.py DATA [--head DWI...]
 
-Each true voxel is compared with the nearest voxel of the processed scan.
+Each true voxel is compared with the nearest voxel of the processed scan. With --head, real heads are zero-filled
+instead, and white matter's FA is compared at the acquired voxels.
 """
 
 import argparse
+import shutil
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from common import print_table, read_scan
 from nibabel.affines import apply_affine
@@ -18,10 +22,13 @@ from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
 from bids_sparsefod.io.files.nifti_reader import load_peaks
 from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.methods.predicted_scan import predicted_tensors
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.model.tensor import fractional_anisotropy
 
 SNRS = (20, 10)
+WHITE_MATTER_FA = 0.4
 
 
 def pipelines(sigma: float) -> dict[str, list[partial]]:
@@ -54,10 +61,37 @@ def measure(data: Path, snr: int) -> Iterator[str]:
         yield f"{score_peaks(peaks, truth[inside]).summary()['success']:.1f}%, {result.calibration.snr:.0f}"
 
 
+def anisotropy(dwi: Path) -> tuple[np.ndarray, tuple[float, ...]]:
+    """Return the default method's (x, y, z) FA, and the voxel size at which it fitted."""
+    scan = read_scan(dwi)
+    result = reconstruct(scan, *choose_method("sparsefod", {}))
+    tensors = predicted_tensors(result.fit, scan, result.calibration, result.compute)
+    return unmask(fractional_anisotropy(tensors), scan.mask), result.calibration.voxel_size
+
+
+def zero_filled_head(dwi: Path) -> list[str]:
+    image = nib.load(dwi)
+    data, to_old = zero_fill(image.get_fdata(dtype="f4"))
+    with tempfile.TemporaryDirectory() as folder:
+        nib.save(nib.Nifti1Image(data, image.affine @ to_old), Path(folder, "dwi.nii"))
+        for extension in (".bval", ".bvec"):
+            shutil.copy(str(dwi).partition(".nii")[0] + extension, Path(folder, f"dwi{extension}"))
+        (raw, acquired), (filled, found) = anisotropy(dwi), anisotropy(Path(folder, "dwi.nii"))
+    white = (raw > WHITE_MATTER_FA) & (filled[::2, ::2] > 0)
+    sizes = (" x ".join(f"{side:.2f}" for side in size) for size in (acquired, found))
+    return [dwi.name, *sizes, f"{filled[::2, ::2][white].mean() / raw[white].mean() - 1:+.1%}"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
+    parser.add_argument("--head", type=Path, nargs="+", help="scans, relative to DATA")
+    arguments = parser.parse_args()
+    data = arguments.data
+    if arguments.head:
+        heads = (zero_filled_head(data / dwi) for dwi in arguments.head)
+        print_table("Twofold zero filling", ["Scan", "Acquired, mm", "Found, mm", "Change in FA"], heads)
+        return
     rows = zip(pipelines(1), *(measure(data, snr) for snr in SNRS), strict=True)
     print_table("Success, and the SNR found", ["Preprocessing", *(f"SNR {snr}" for snr in SNRS)], rows)
 
