@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from kernel_target import runnable_targets
 
 from bids_sparsefod.cli import app, tools
@@ -18,6 +19,7 @@ from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICT
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+from bids_sparsefod.preparation.motion import interpolation
 
 
 def _run(main: Callable[[list[str]], int], *words: object) -> None:
@@ -50,10 +52,17 @@ def fit_interpolated() -> None:
     reconstruct(scan, *choose_method(DEFAULT_METHOD, {}))
 
 
+def interpolate() -> None:
+    """Compile what aligns a head. A small phantom is never aligned."""
+    for method in (interpolation.linear, interpolation.sinc):
+        method(np.ones((2, 2, 2)), np.eye(4), np.zeros((1, 3)))
+
+
 def main() -> None:
     if len(sys.argv) > 1:
         run_everything(Path(sys.argv[1]))
         fit_interpolated()
+        interpolate()
         return
     for target in runnable_targets():  # Numba's target is fixed for the life of a process.
         print(f"Compiling the kernels for {target}.", flush=True)

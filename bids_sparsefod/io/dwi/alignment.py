@@ -1,8 +1,7 @@
 """Measuring the motion of a scan's files, and reading their volumes with it undone."""
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -14,9 +13,10 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.preparation.motion.estimates import Motion
 from bids_sparsefod.preparation.motion.measurement import measure_motion
 from bids_sparsefod.preparation.motion.resampling import Resampler
+from bids_sparsefod.preparation.motion.streaming import evenly, stream
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
-_MOST_IN_MEAN = 24  # volumes; more would not change a mask
+_MOST_IN_MEAN = 12  # volumes; more would hardly change a mask
 
 
 def measure_files(
@@ -24,7 +24,7 @@ def measure_files(
 ) -> Motion:
     """Measure the motion of the volumes ``numbers`` of a scan's images, taken one after the other."""
     grid, encodings = images[0].grid, np.repeat(phase_encodings(files), [image.n_volumes for image in images])
-    volumes = (flat.reshape(grid.shape, order="F") for flat in flat_volumes(images, numbers, compute))
+    volumes = (flat.reshape(grid.shape, order="F") for flat in flat_volumes(images, numbers, SERIAL))
     return measure_motion(volumes, grid.shape, grid.affine, acquisition, encodings[numbers].tolist(), compute)
 
 
@@ -42,7 +42,7 @@ class AlignedVolumes:
     def means(self, weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return rough (x, y, z) means of the unweighted and of the weighted volumes."""
         kinds = (np.flatnonzero(kind) for kind in (~weighted, weighted))
-        chosen = np.sort(np.concatenate([kind[:: -(-len(kind) // _MOST_IN_MEAN)] for kind in kinds]))
+        chosen = np.sort(np.concatenate([kind[evenly(len(kind), _MOST_IN_MEAN)] for kind in kinds]))
         points = self.resampler.every_point
         volumes = self._map(lambda volume, index: self.resampler.values(volume, index, points, rough=True), chosen)
         return mean_images(volumes, weighted[chosen], self.resampler.shape)
@@ -63,11 +63,6 @@ class AlignedVolumes:
 
     def _map(self, task: Callable[[np.ndarray, int], np.ndarray], chosen: np.ndarray) -> Iterator[np.ndarray]:
         """Yield a task's result for some volumes in order, with few of them in memory at a time."""
-        threads = self._compute.threads
-        pending: deque[Future[np.ndarray]] = deque()
-        with ThreadPoolExecutor(threads) as pool:
-            for index, flat in zip(chosen, flat_volumes(self._images, self._numbers[chosen], SERIAL), strict=True):
-                pending.append(pool.submit(task, flat.reshape(self.resampler.shape, order="F"), int(index)))
-                if len(pending) > threads or threads == 1:
-                    yield pending.popleft().result()
-            yield from (each.result() for each in pending)
+        flats, shape = flat_volumes(self._images, self._numbers[chosen], SERIAL), self.resampler.shape
+        volumes = zip(flats, chosen.tolist(), strict=True)
+        return stream((partial(task, flat.reshape(shape, order="F"), index) for flat, index in volumes), self._compute)

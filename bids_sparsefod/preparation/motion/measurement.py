@@ -11,16 +11,17 @@ import numpy as np
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.frames import voxel_axes
 from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
-from bids_sparsefod.preparation.motion.between_shells import match_images
-from bids_sparsefod.preparation.motion.eddy_shift import eddy_shift
 from bids_sparsefod.preparation.motion.estimates import Motion, Outcome
 from bids_sparsefod.preparation.motion.interpolation import indices_of
 from bids_sparsefod.preparation.motion.preview import previews
-from bids_sparsefod.preparation.motion.pyramid import Level, build_pyramid
+from bids_sparsefod.preparation.motion.registration.between_shells import match_images
+from bids_sparsefod.preparation.motion.registration.eddy_shift import eddy_shift
+from bids_sparsefod.preparation.motion.registration.pyramid import Level, build_pyramid
+from bids_sparsefod.preparation.motion.registration.sharpness import sharpening
+from bids_sparsefod.preparation.motion.registration.shell import Shell
+from bids_sparsefod.preparation.motion.registration.tissue import above_floor, cut_axes, grown
+from bids_sparsefod.preparation.motion.registration.within_shell import align_shell
 from bids_sparsefod.preparation.motion.rigid import displacement, second_moments
-from bids_sparsefod.preparation.motion.sharpness import sharpening
-from bids_sparsefod.preparation.motion.tissue import above_floor, cut_axes, grown
-from bids_sparsefod.preparation.motion.within_shell import Shell, align_shell
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEWEST_SLICES = 8
@@ -30,7 +31,7 @@ _SETTLED = 0.12  # the largest standard error that is acted on
 _LEAST_LIKENESS = 0.15  # Unrelated images reach about 0.07.
 _CLEAR = 5.0  # standard errors, which leave out the errors that neighbouring regions share
 # What can change fibres: within a shell, its root mean square and any one volume's; and a shell against b=0.
-_SPREAD, _LONE, _OFFSET = 0.17, 0.3, 0.3
+_SPREAD, _LONE, _OFFSET = 0.17, 0.3, 0.4
 _SHARPENING = 0.1  # for each squared unit of spread, at least; heads gain about 0.5
 _SHARPENING_ERROR = 0.02
 _PLAINLY_OFF = 1.0
@@ -73,7 +74,9 @@ def measure_motion(
 
     b0 = _align_b0(unweighted, levels, judge, compute)
     placed = [
-        _place(shell, group, b0, levels, judge) for shell, group in zip(shells, groups, strict=True) if shell in settled
+        _place(shell, group, b0, levels, judge, compute)
+        for shell, group in zip(shells, groups, strict=True)
+        if shell in settled
     ]
     poses, distortions, measured = _trajectory(b0, placed, gradients)
     transforms = distortions @ poses
@@ -214,7 +217,9 @@ class _Placed:
         return self.shell.distortions(gradients) @ translations
 
 
-def _place(shell: Shell, group: np.ndarray, b0: Shell, levels: tuple[Level, ...], judge: _Judge) -> _Placed:
+def _place(
+    shell: Shell, group: np.ndarray, b0: Shell, levels: tuple[Level, ...], judge: _Judge, compute: Compute
+) -> _Placed:
     """Find where a shell lies against b=0: by their images or else, from the two volumes nearest in time, as it is."""
     shifts, poses = np.zeros((3, 3)), shell.poses.copy()
     if shell.phase is not None and len(poses) >= MIN_DIRECTIONS:
@@ -223,7 +228,7 @@ def _place(shell: Shell, group: np.ndarray, b0: Shell, levels: tuple[Level, ...]
     gaps = np.abs(np.subtract.outer(shell.volumes, b0.volumes))
     own, other = np.unravel_index(gaps.argmin(), gaps.shape)
     unmoved = np.linalg.solve(b0.poses[other], poses[own])
-    match = match_images(levels, shell.means, b0.means, unmoved)
+    match = match_images(levels, shell.means, b0.means, unmoved, compute)
     is_far = displacement(match.transform - unmoved, judge.moments) > _CLEAR * match.uncertainty
     is_matched = match.likeness > _LEAST_LIKENESS and match.uncertainty < _SETTLED * judge.unit * (2 if is_far else 1)
     back = np.linalg.inv(match.transform if is_matched else unmoved)

@@ -10,7 +10,7 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.preparation.motion import interpolation
 from bids_sparsefod.preparation.motion.estimates import Motion
 from bids_sparsefod.preparation.motion.measurement import measure_motion
-from bids_sparsefod.preparation.motion.pyramid import centred
+from bids_sparsefod.preparation.motion.registration.pyramid import centred
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _NOISE_POINTS = 500
@@ -44,12 +44,15 @@ class Resampler:
         """
         matrix, volume = self._matrices[index], volume.T
         if np.array_equal(self.motion.transforms[index], np.eye(4)):
-            return interpolation.nearest(volume, matrix, points)
+            whole = points is self.every_point
+            return np.array(volume, np.float32).ravel("C") if whole else interpolation.nearest(volume, matrix, points)
         sound = self._without_dropout(volume, index)
-        values = np.full(len(points), np.nan, np.float32) if rough else interpolation.sinc(sound, matrix, points)
+        values = (
+            interpolation.linear(sound, matrix, points, np.inf) if rough else interpolation.sinc(sound, matrix, points)
+        )
         # What is damaged or not finite must not spread. It stays as it is, for the checks that follow.
         if (near := ~np.isfinite(values)).any():
-            values[near] = interpolation.linear(sound, matrix, points if near.all() else points[near], np.inf)
+            values[near] = interpolation.linear(sound, matrix, points[near], np.inf)
             if (within := ~np.isfinite(values)).any():
                 values[within] = interpolation.nearest(volume, matrix, points[within])
         return np.maximum(values, 0) * np.float32(np.linalg.det(matrix))  # A sinc rings below zero beside fluid.

@@ -6,14 +6,17 @@ the cubes' squared correlations are raised, on the images' fine detail. The brai
 Fluid lies outside it, so it is further out at b=0, which drags the result towards the side of the head that is in view.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.pyramid import Level, decompressed
+from bids_sparsefod.preparation.motion.registration.pyramid import Level, decompressed
+from bids_sparsefod.preparation.motion.registration.tissue import grown, interior_of, tissue_of
 from bids_sparsefod.preparation.motion.rigid import rigid_jacobian, rigid_matrices, second_moments, step_metric
-from bids_sparsefod.preparation.motion.tissue import grown, interior_of, tissue_of
+from bids_sparsefod.solvers.kernels.compute import Compute
 
 _SIDE = 4  # voxels of a cube
 _DEPTH = (None, 0, 1)  # voxels inside the outline, at each level
@@ -47,16 +50,27 @@ class Match:
 
 
 def match_images(
-    levels: tuple[Level, ...], means: Sequence[np.ndarray], b0s: Sequence[np.ndarray], start: np.ndarray
+    levels: tuple[Level, ...],
+    means: Sequence[np.ndarray],
+    b0s: Sequence[np.ndarray],
+    start: np.ndarray,
+    compute: Compute,
 ) -> Match:
     """Align two images, each given on every level. ``start`` is the transform if the head has not moved."""
-    coarse, middle, fine = (_Cubes.of(*each) for each in zip(levels, means, b0s, _DEPTH, strict=True))
-    if fine is None:
+    coarse, middle, fine = (partial(_Cubes.of, *each) for each in zip(levels, means, b0s, _DEPTH, strict=True))
+    tasks: list[Callable[[], Any]] = [fine, lambda: _search(coarse(), middle(), start)]
+    cubes, found = compute.run_all(tasks)
+    if cubes is None:
         return Match(start)
+    return cubes.descend(max((start, found), key=lambda transform: cubes.descend(transform, steps=1).likeness))
+
+
+def _search(coarse: "_Cubes | None", middle: "_Cubes | None", start: np.ndarray) -> np.ndarray:
+    """Return a rough transform: the better of those that are reached from the start, and from the outline's."""
     starts = [start] if coarse is None else [start, coarse.descend(start).transform]
-    if middle is not None:
-        starts = [start, max(map(middle.descend, starts), key=lambda match: match.likeness).transform]
-    return fine.descend(max(starts, key=lambda transform: fine.descend(transform, steps=1).likeness))
+    if middle is None:
+        return starts[-1]
+    return max(map(middle.descend, starts), key=lambda match: match.likeness).transform
 
 
 def _detail(image: np.ndarray) -> np.ndarray:

@@ -7,14 +7,15 @@ field, so a mouse is aligned as a person is. The axes are put in one order first
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice, permutations
+from itertools import permutations
 
 import numpy as np
 
 from bids_sparsefod.model.scan.frames import voxel_axes
-from bids_sparsefod.preparation.motion.dropout import slice_gains, slice_sums
 from bids_sparsefod.preparation.motion.interpolation import indices_of, linear
-from bids_sparsefod.preparation.motion.tissue import grown, tissue_of, typical_signal
+from bids_sparsefod.preparation.motion.registration.dropout import slice_gains, slice_sums
+from bids_sparsefod.preparation.motion.registration.tissue import grown, tissue_of, typical_signal
+from bids_sparsefod.preparation.motion.streaming import stream
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _VOXELS_ACROSS = 80  # the field of view, at most. Finer detail costs time and adds no precision.
@@ -27,7 +28,6 @@ _UNDIMMED, _LEAST_GAIN = 0.999, 0.2
 _HALF_SATURATED = 0.5  # of the typical signal
 _NEAR_BLANK = 0.05  # of a voxel's blur
 _ROUND_HEAD = 2  # voxels
-_BATCH = 8  # volumes
 _CHUNK = 16384  # voxels
 
 
@@ -137,14 +137,14 @@ def build_pyramid(
 
     def read(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
         volume = _magnitudes(volume).transpose(axes)[:: signs[0], :: signs[1], :: signs[2]]
+        volume = np.ascontiguousarray(volume, np.float32)
         return shrinking(volume), volume > 0, slice_sums(volume)
 
-    images, sums, filled, volumes = [], [], np.zeros(shape, bool), iter(volumes)
-    while batch := list(islice(volumes, _BATCH)):
-        for image, positive, own_sums in compute.map_chunks(lambda i, _: read(batch[i]), len(batch), chunk=1):
-            images.append(image)
-            sums.append(own_sums)
-            filled = positive | filled
+    images, sums, filled = [], [], np.zeros(shape, bool)
+    for image, positive, own_sums in stream((partial(read, volume) for volume in volumes), compute):
+        images.append(image)
+        sums.append(own_sums)
+        filled = positive | filled
     gains = [slice_gains(np.array(along), groups) for along in zip(*sums, strict=True)]
     damaged = [gains[world][:, :: signs[world]] < 1 for world in np.argsort(axes)]
     return Pyramid(_levels(images, shrinking, gains, ~filled, compute), tuple(damaged))

@@ -10,100 +10,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.interpolation import indices_of
-from bids_sparsefod.preparation.motion.pyramid import Level
+from bids_sparsefod.preparation.motion.registration.edges import Edges, likeness
+from bids_sparsefod.preparation.motion.registration.pyramid import Level
+from bids_sparsefod.preparation.motion.registration.shell import Shell
 from bids_sparsefod.preparation.motion.rigid import (
     displacement,
     rigid_jacobian,
     rigid_matrices,
-    second_moments,
     step_metric,
 )
-from bids_sparsefod.preparation.motion.tissue import grown, tissue_of
 from bids_sparsefod.solvers.kernels.compute import Compute
 
-_POINTS = (2000, 5000, 16000)  # at each level
+_POINTS = (2000, 4000, 14000)  # at each level
 _ROUNDS = (3, 2, 3)  # times that a level may make its mean image anew
 _STEPS = 6  # in each round, at most
 _CONVERGED = 0.01  # of a level's unit
 _SHARP = 0.25  # of a level's unit: a round that moves no volume further has not blurred its mean image
 _CLEAR = 2.0  # standard errors
-_CANDIDATES = 4  # for each point, at most
-_FEWEST_POINTS = 100
-_MOST_IN_MEAN = 32  # volumes
 _QUIET = 30  # The percentile of the points' variances that stands for noise.
 _FLOOR = 2.0
 _DAMPING = 1e-4  # of the mean curvature; keeps a direction that nothing settles from running away
 _LONGEST_STEP = 1.5  # of a level's unit
 _BLOCK = 8  # units; errors are taken as independent between cubes of this size
 _UNLIKE = 0.5  # of the typical correlation with the mean image
-_BAD_FIT = 1.5  # times the median
-_BY_SLICES = 0.7  # What gains leave of a misfit that is due to dim slices, at most.
-_GLANCE = 8  # every so many points
-_CHUNK = 100_000  # values
-_FEWEST_KNOWN = 0.2  # of the points
-
-
-@dataclass(frozen=True, eq=False)
-class Shell:
-    """Volumes of like contrast, and where the head is in each.
-
-    Attributes
-    ----------
-    volumes : (n,) int array
-    gradients : (n, 3) array
-        In the scanner's axes, with a length that follows their strength.
-    poses : (n, 4, 4) array
-        Rigid transforms from the shell's mean position to each volume's.
-    phase : (3,) array, optional
-        The unit vector along which eddy currents displace the image.
-    currents : (3, 3) array
-        Takes a gradient to the derivative of that displacement by position.
-    likeness : (n,) array
-        The correlation of each aligned volume with their mean.
-    uncertainty : float
-        The standard error of a typical volume's position, in mm.
-    means : tuple of (x, y, z) arrays
-        The mean image at each level.
-    sharpening : float
-        By how much aligning the volumes raised the fine detail of their mean, once that has been checked.
-    """
-
-    volumes: np.ndarray
-    gradients: np.ndarray
-    poses: np.ndarray
-    phase: np.ndarray | None
-    currents: np.ndarray
-    likeness: np.ndarray
-    uncertainty: float = np.inf
-    means: tuple[np.ndarray, ...] = ()
-    sharpening: float = 1.0
-
-    @classmethod
-    def at_rest(cls, volumes: np.ndarray, gradients: np.ndarray) -> "Shell":
-        poses = np.tile(np.eye(4), (len(volumes), 1, 1))
-        return cls(volumes, gradients, poses, None, np.zeros((3, 3)), np.ones(len(volumes)))
-
-    def distortions(self, gradients: np.ndarray) -> np.ndarray:
-        """Return the (n, 4, 4) shear and stretch that (n, 3) gradients cause."""
-        matrices = np.tile(np.eye(4), (len(gradients), 1, 1))
-        if self.phase is not None:
-            matrices[:, :3, :3] += self.phase[:, None] * (gradients @ self.currents)[:, None]
-        return matrices
-
-    @property
-    def transforms(self) -> np.ndarray:
-        return self.distortions(self.gradients) @ self.poses
-
-    def select(self, kept: np.ndarray) -> "Shell":
-        return replace(
-            self, **{name: getattr(self, name)[kept] for name in ("volumes", "gradients", "poses", "likeness")}
-        )
-
-    def mean(self, level: Level, compute: Compute) -> np.ndarray:
-        """Return the mean image of enough of the aligned volumes."""
-        some = np.linspace(0, len(self.volumes) - 1, min(len(self.volumes), _MOST_IN_MEAN)).round().astype(int)
-        return level.mean(self.volumes[some], self.transforms[some], compute)
 
 
 def align_shell(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, compute: Compute) -> Shell:
@@ -114,7 +43,7 @@ def align_shell(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, compu
     for depth, (level, n_points, n_rounds) in enumerate(zip(levels, _POINTS, _ROUNDS, strict=True)):
         for _ in range(n_rounds):
             shell = replace(shell, means=(*shell.means[:depth], shell.mean(level, compute)))
-            if len(shell.volumes) < 2 or (edges := _Edges.of(level, shell.means[-1], n_points)) is None:
+            if len(shell.volumes) < 2 or (edges := Edges.of(level, shell.means[-1], n_points)) is None:
                 break
             start, shell = shell, _descend(shell, edges, axes if depth else axes[:0], depth, compute)
             moved = displacement(shell.transforms - start.transforms, edges.moments)
@@ -126,72 +55,6 @@ def align_shell(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, compu
             elif moved.max() < max(_SHARP * level.unit, _CLEAR * shell.uncertainty):
                 break
     return shell if len(shell.volumes) > 1 else replace(shell, uncertainty=0.0)
-
-
-@dataclass(frozen=True, eq=False)
-class _Edges:
-    """The (n, 3) points at which volumes are compared, and the mean image's (n,) values and (n, 3) gradient there."""
-
-    level: Level
-    points: np.ndarray
-    values: np.ndarray
-    slopes: np.ndarray
-    moments: np.ndarray
-
-    @classmethod
-    def of(cls, level: Level, mean: np.ndarray, count: int) -> "_Edges | None":
-        """Choose the steepest points of the head, off the grid: on it, interpolation would favour whole voxels."""
-        indices = indices_of(grown(tissue_of(mean), 1) & ~level.blank)
-        indices = indices[:: len(indices) // (_CANDIDATES * count) + 1]
-        points = level.positions(indices + np.random.default_rng(0).random(indices.shape, np.float32) - 0.5)
-        slopes = level.slopes(mean, points)
-        steepness = np.einsum("pi,pi->p", slopes, slopes)
-        usable = np.flatnonzero(steepness > 0)
-        if len(usable) < _FEWEST_POINTS:
-            return None
-        steep = usable[steepness[usable] >= np.median(steepness[usable])]
-        chosen = steep[np.linspace(0, len(steep) - 1, min(count, len(steep))).astype(int)]
-        points = points[chosen]
-        return cls(level, points, level.sample(mean, np.eye(4), points), slopes[chosen], second_moments(points))
-
-    def sample(self, shell: Shell, compute: Compute) -> np.ndarray:
-        """Return the (n_volumes, n_points) values, each volume scaled to the mean image; NaN where unknown."""
-        transforms, signal = shell.transforms, np.empty((len(shell.volumes), len(self.points)), np.float32)
-
-        def fill(start: int, stop: int) -> None:
-            rows = signal[start:stop]
-            for row, volume, transform in zip(rows, shell.volumes[start:stop], transforms[start:stop], strict=True):
-                row[:] = self.level.sample(self.level.images[volume], transform, self.points)
-            found, expected = np.fmax(rows, 0).sum(axis=1), (rows == rows) @ self.values
-            rows *= (expected / np.where(found > 0, found, np.nan))[:, None]
-
-        compute.map_chunks(fill, len(signal), chunk=max(_CHUNK // len(self.points), 1))
-        return signal
-
-    def undim(self, signal: np.ndarray, shell: Shell) -> None:
-        """Give each slice its own gain, in place, in the volumes that fit badly: many of theirs may be dim."""
-        misfits = np.nan_to_num(np.abs(signal[:, ::_GLANCE] - self.values[::_GLANCE])).mean(axis=1)
-        for volume in np.flatnonzero(misfits > _BAD_FIT * np.median(misfits)):
-            known = np.flatnonzero(signal[volume] > 0)
-            found, expected = signal[volume, known], self.values[known]
-            matrix = (self.level.to_indices @ shell.transforms[volume])[:3]
-            trials = []
-            for planes in np.rint(self.points[known] @ matrix[:, :3].T + matrix[:, 3]).astype(int).T:
-                trials.append(found * np.bincount(planes, expected)[planes] / np.bincount(planes, found)[planes])
-            best = min(trials, key=lambda trial: np.square(trial - expected).sum())
-            if np.square(best - expected).sum() < _BY_SLICES * np.square(found - expected).sum():
-                signal[volume, known] = best
-
-
-def _likeness(signal: np.ndarray) -> np.ndarray:
-    """Return each volume's correlation with the mean; zero if it shows too little of the head."""
-    known = ~np.isnan(signal)
-    mean = np.fmax(signal, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-    correlations = np.zeros(len(signal))
-    for volume, (row, seen) in enumerate(zip(signal, known, strict=True)):
-        if seen.mean() > _FEWEST_KNOWN and row[seen].std() > 0:
-            correlations[volume] = np.corrcoef(row[seen], mean[seen])[0, 1]
-    return correlations
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,7 +86,7 @@ def _parts(shell: Shell, signal: np.ndarray, by_degree: bool) -> list[_Part]:
     return parts
 
 
-def _descend(shell: Shell, edges: _Edges, axes: np.ndarray, depth: int, compute: Compute) -> Shell:
+def _descend(shell: Shell, edges: Edges, axes: np.ndarray, depth: int, compute: Compute) -> Shell:
     """Take Gauss-Newton steps until they are small."""
     unit, metric = edges.level.unit, step_metric(edges.moments)
     if shell.currents.any() and shell.phase is not None and len(axes):
@@ -253,7 +116,7 @@ def _descend(shell: Shell, edges: _Edges, axes: np.ndarray, depth: int, compute:
         if (longest := lengths.max()) < _CONVERGED * unit and len(axes) <= 1:
             break
     variance = sum(_variance(part, system, edges, metric) for part, system in zip(parts, systems, strict=True))
-    return replace(shell, uncertainty=float(np.sqrt(variance)), likeness=_likeness(signal))
+    return replace(shell, uncertainty=float(np.sqrt(variance)), likeness=likeness(signal))
 
 
 @dataclass(frozen=True, eq=False)
@@ -292,7 +155,7 @@ def _fit_currents(systems: list[_System], gradients: np.ndarray, columns: slice)
     return step.reshape(3, 3), float(step @ descent)
 
 
-def _variance(part: _Part, system: _System, edges: _Edges, metric: np.ndarray) -> float:
+def _variance(part: _Part, system: _System, edges: Edges, metric: np.ndarray) -> float:
     """Return a volume's mean squared error of position, from how much the regions of the head disagree."""
     cubes = np.floor(edges.points / (_BLOCK * edges.level.unit)).astype(int)
     labels = np.ravel_multi_index((cubes - cubes.min(axis=0)).T, np.ptp(cubes, axis=0) + 1)

@@ -1,0 +1,1 @@
+"""Finding how volumes lie on each other."""
