@@ -11,13 +11,12 @@ from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import Reconstruction, check_fits_images, reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD
-from bids_sparsefod.model.fibres.dipy_peaks import peaks_and_metrics
+from bids_sparsefod.model.fibres.dipy_peaks import dipy_harmonics, peaks_and_metrics
 from bids_sparsefod.model.fibres.response import Response
-from bids_sparsefod.model.harmonics import sh_basis
+from bids_sparsefod.model.harmonics import harmonic_degree, sh_basis
 from bids_sparsefod.model.scan.dipy_gradients import from_gtab
 from bids_sparsefod.model.scan.gradient_table import check_table
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
-from bids_sparsefod.model.signal.odf_peaks import harmonic_degree
 from bids_sparsefod.preparation.cleaning import clean_scan, odd_volumes
 from bids_sparsefod.preparation.damage.screening import screen
 from bids_sparsefod.preparation.table.coherence import degrees_between, find_misalignment
@@ -190,15 +189,16 @@ class SparseFODFit:
         """(..., 45) harmonics of the FOD, or of a signal method's ODF, in DIPY's default basis.
 
         That is ``descoteaux07`` with ``legacy=True``, which DIPY's trackers assume. Our image files are in MRtrix3's.
+        The default method's FOD integrates to the apparent fibre density.
         """
-        from dipy.reconst.shm import convert_sh_descoteaux_tournier
-
-        return self._on_grid(convert_sh_descoteaux_tournier(self._result.harmonics))
+        return self._on_grid(dipy_harmonics(self._result.harmonics, np.eye(3)))
 
     @cached_property
     def pam(self) -> Any:
-        """The peaks as DIPY's ``PeaksAndMetrics``, for its EuDX tracker."""
-        return peaks_and_metrics(self._result.peaks, self.mask)
+        """The peaks as DIPY's ``PeaksAndMetrics``, with ``shm_coeff``, for any of its trackers."""
+        pam = peaks_and_metrics(self._result.peaks, self.mask)
+        pam.shm_coeff = self.shm_coeff
+        return pam
 
     @property
     def response(self) -> Response:

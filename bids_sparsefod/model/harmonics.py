@@ -21,6 +21,11 @@ def sh_degrees(degree: int) -> np.ndarray:
     return np.repeat(even, 2 * even + 1)
 
 
+def harmonic_degree(n_coefficients: int) -> int:
+    """Return the degree of an even harmonic series from its length."""
+    return round((np.sqrt(8 * n_coefficients + 1) - 3) / 2)
+
+
 def sh_basis(axes: np.ndarray, degree: int) -> np.ndarray:
     """Return the (n, n_coefficients) orthonormal basis at (n, 3) unit vectors.
 
@@ -67,11 +72,16 @@ def lobe_taper() -> np.ndarray:
 def fod_harmonics(fit: FibreFit, compute: Compute = SERIAL) -> np.ndarray:
     """Return (n_voxels, 45) float32 coefficients, in world axes.
 
-    Each FOD integrates to its voxel's fibre fraction: MRtrix3's scale, for which its tracking thresholds are set.
+    Each FOD integrates to its voxel's fibre density if the fit has one, and else to its fibre fraction. Both are about
+    one in white matter: MRtrix3's scale, for which its tracking thresholds are set.
     """
     taper = lobe_taper()
     if fit.harmonics is not None:
-        return fit.harmonics * taper.astype(np.float32)
+        coefficients = fit.harmonics * taper.astype(np.float32)
+        if fit.densities is not None and fit.lobe_gains is not None:
+            coefficients *= fit.lobe_gains[:, None]
+            coefficients[:, 0] = fit.densities[:, 0] / np.sqrt(4 * np.pi)
+        return coefficients
     total = total_weight(fit)
     coefficients = np.empty((len(fit), len(taper)), np.float32)
 

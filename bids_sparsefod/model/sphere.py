@@ -1,10 +1,11 @@
-"""Evenly spread axes."""
+"""Axes: spreading them evenly, and telling them apart."""
 
 import functools
 
 import numpy as np
 
 _REPULSION_STEPS = 60
+_SAME_AXIS_COSINE = np.cos(np.radians(6.0))  # Motion correction turns repeats of one direction slightly apart.
 
 
 @functools.cache
@@ -28,3 +29,18 @@ def even_axes(count: int) -> np.ndarray:
     axes *= np.where(axes[:, 2:] < 0, -1, 1)
     axes.flags.writeable = False
     return axes
+
+
+def label_axes(directions: np.ndarray) -> np.ndarray:
+    """Number (n, 3) unit vectors from zero, giving repeats and opposites one number."""
+    labels, count = np.full(len(directions), -1), 0
+    for index, direction in enumerate(directions):
+        if labels[index] < 0:
+            labels[(labels < 0) & (np.abs(directions @ direction) > _SAME_AXIS_COSINE)] = count
+            count += 1
+    return labels
+
+
+def count_axes(directions: np.ndarray) -> int:
+    """Count (n, 3) unit vectors, taking repeats and opposites as one."""
+    return len(np.unique(label_axes(directions)))

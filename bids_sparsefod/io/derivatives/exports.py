@@ -8,7 +8,7 @@ import numpy as np
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
-from bids_sparsefod.model.fibres.dipy_peaks import peaks_and_metrics
+from bids_sparsefod.model.fibres.dipy_peaks import dipy_harmonics, peaks_and_metrics
 from bids_sparsefod.model.scan.frames import from_world
 from bids_sparsefod.model.scan.masked import unmask
 
@@ -21,9 +21,15 @@ def fibre_vectors(maps: Maps) -> np.ndarray:
 
 
 def write_fixels(maps: Maps, stem: str) -> list[Path]:
-    """Write an MRtrix3 fixel directory, in world axes. The format cannot hold a result with no fibre at all."""
+    """Write an MRtrix3 fixel directory, in world axes. The format cannot hold a result with no fibre at all.
+
+    If the method gives a density, a fixel's size is its share of that.
+    """
     directions, sizes = _directions_and_sizes(maps)
     present = sizes > 0
+    if "density" in maps.images:
+        fraction = np.maximum(maps.images["fractions"][:, :1], np.finfo(np.float32).tiny)
+        sizes = sizes / fraction * maps.images["density"][:, :1]
     if not present.any():
         return []
     counts = present.sum(axis=1)
@@ -53,10 +59,13 @@ def write_dyads(maps: Maps, stem: str) -> list[Path]:
 
 
 def write_pam5(maps: Maps, stem: str) -> list[Path]:
-    """Write DIPY's peaks file. DIPY tracks along the image's axes, so the directions are in those."""
+    """Write DIPY's peaks file. DIPY tracks along the image's axes, so the directions and the FOD are in those."""
     from dipy.io.peaks import save_pam
 
     pam = peaks_and_metrics(from_world(fibre_vectors(maps), maps.affine, "voxel"), maps.mask)
+    if (harmonics := maps.images.get("fod", maps.images.get("odf"))) is not None:
+        to_world = np.linalg.inv(from_world(np.eye(3), maps.affine, "voxel"))
+        pam.shm_coeff = unmask(dipy_harmonics(harmonics, to_world), maps.mask)
     pam.affine = maps.space.as_stored(maps.affine)
     path = Path(f"{stem}_peaks.pam5")
     with atomic_path(path, extension=path.suffix) as temporary:

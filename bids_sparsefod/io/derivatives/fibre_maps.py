@@ -26,6 +26,10 @@ _SIDECARS: dict[str, dict[str, Any]] = {
         "Description": "Volume fractions, which sum to one.",
         "VolumeLabels": ["fibre", "grey-matter-like", "free water"],
     },
+    "density": {
+        "Description": "Apparent densities, free of the coil's shading. Each is about one where its tissue is pure.",
+        "VolumeLabels": ["fibre", "grey-matter-like", "fluid"],
+    },
     "residual": {"Description": "Root mean square over the volumes of the measured minus the fitted S/S0."},
     "uncertainty": {
         "Description": "For each peak, the half-angle of the cone that holds the true fibre with 90% probability.",
@@ -33,6 +37,11 @@ _SIDECARS: dict[str, dict[str, Any]] = {
     },
     "converged": {"Description": "One where the solver converged, and zero where it stopped short."},
 }
+_BY_ANISOTROPY = (
+    "Apparent densities. The mask holds too little grey matter to calibrate on, so the fibres' is only what their "
+    "anisotropy shows: a lower bound. The other two are b=0 signals over white matter's."
+)
+_FOD_AS_DENSITY = "Fibre orientation distribution. Its integral is the apparent fibre density."
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +60,16 @@ def fibre_maps(scan: MaskedScan, fit: FibreFit, peaks: Peaks, fod: Harmonics, re
         "fractions": peaks.fractions,
         "residual": residual,
     }
+    if fit.densities is not None:
+        images["density"] = fit.densities
     if peaks.uncertainty is not None:
         images["uncertainty"] = peaks.uncertainty
     if not fit.converged.all():
         images["converged"] = fit.converged.astype(np.uint8)
     estimates = fit.estimates | {"VoxelsNotConverged": int(np.count_nonzero(~fit.converged))}
     sidecars = {param: _SIDECARS[param] for param in images}
+    if fit.densities is not None:
+        sidecars["fod"] = sidecars["fod"] | {"Description": _FOD_AS_DENSITY}
+        if fit.estimates["DensityFrom"] == "anisotropy":
+            sidecars["density"] = sidecars["density"] | {"Description": _BY_ANISOTROPY}
     return Maps(scan.mask, scan.affine, images, sidecars, estimates, space=scan.space)

@@ -1,14 +1,14 @@
 """The keys of our JSON sidecars, after BEP016 where it has one."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from bids_sparsefod import __version__
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.io.dwi.responses import describe_white_matter
+from bids_sparsefod.io.dwi.responses import describe_contrast, describe_white_matter
 from bids_sparsefod.methods.base import Method
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.notes import note_if_few
@@ -39,10 +39,12 @@ class InputNotes:
 
 
 def describe_acquisition(acquisition: Acquisition) -> dict[str, Any]:
-    """Return the shells and the number of b=0 volumes."""
-    shells = zip(acquisition.shell_bvals, acquisition.shells, strict=True)
+    """Return the shells and the numbers of volumes. Repeats and opposites of a direction count as one."""
+    shells = zip(acquisition.shell_bvals, map(acquisition.select, acquisition.shells), strict=True)
     return {
-        "Shells": [{"BValue": round(float(b), 1), "Directions": len(volumes)} for b, volumes in shells],
+        "Shells": [{"BValue": round(float(b), 1), "Directions": shell.n_axes} for b, shell in shells],
+        "Directions": acquisition.n_axes,
+        "WeightedVolumes": int(acquisition.weighted.sum()),
         "UnweightedVolumes": int((~acquisition.weighted).sum()),
     }
 
@@ -60,6 +62,8 @@ def describe_scan(notes: InputNotes, calibration: Calibration | None, n_voxels: 
     keys["Calibration"] = {
         "Response": _describe_response(calibration.response),
         "ResponseVoxels": calibration.n_voxels,
+        "Fanning": calibration.fanning,
+        "TissueContrast": describe_contrast(calibration.contrast),
         "NoiseSigma": calibration.sigma,
         "SNR": calibration.snr,
         "NoiseCorrection": calibration.noise_correction,
@@ -92,8 +96,8 @@ def describe_image(values: np.ndarray, mask: np.ndarray, sources: Sequence[str],
 
 
 def _describe_response(response: Response) -> dict[str, Any]:
-    keys = _camel_case(asdict(replace(response, white_matter=None)))
-    return keys | {"WhiteMatter": response.white_matter and describe_white_matter(response.white_matter)}
+    keys = _camel_case({name: getattr(response, name) for name in ("axial", "radial", "grey", "free")})
+    return keys | {"WhiteMatter": describe_white_matter(response.white_matter)}
 
 
 def _camel_case(values: dict[str, Any]) -> dict[str, Any]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.derivatives.sidecars import VECTOR_ENCODING, harmonic_encoding
+from bids_sparsefod.model.harmonics import harmonic_degree
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.fit import SignalFit
-from bids_sparsefod.model.signal.odf_peaks import harmonic_degree
 
 
 def signal_maps(scan: MaskedScan, fit: SignalFit, odf: np.ndarray, peaks: np.ndarray) -> Maps:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from difflib import SequenceMatcher
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -9,7 +10,7 @@ from typing import Any, TypeGuard
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.text import read_json, read_text
-from bids_sparsefod.model.fibres.response import FREE_WATER, Response, WhiteMatter
+from bids_sparsefod.model.fibres.response import FREE_WATER, Response, TissueContrast, WhiteMatter
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +29,14 @@ WHITE_MATTER_KEYS = {
     "zeppelin_radial": "ZeppelinRadial",
     "floor": "Floor",
 }
+CONTRAST_KEYS = {
+    "white_diffusivity": "WhiteDiffusivity",
+    "grey_diffusivity": "GreyDiffusivity",
+    "scatter": "Scatter",
+    "grey_brightness": "GreyBrightness",
+    "fluid_brightness": "FluidBrightness",
+}
+_OPTIONAL_KEYS = ("WhiteMatter", "Fanning", "TissueContrast")
 # What the participant and the group level write beside the diffusivities.
 _PROVENANCE_KEYS = ("SoftwareVersion", "Sources", "Input", "Calibration", "Warnings", "Pooling", "Subjects", "Scans")
 _MISSPELT = 0.8  # likeness to a known key
@@ -55,7 +64,7 @@ def read_response(path: Path | str) -> Response:
     if read_text(path).lstrip()[:1] in set("#-0123456789"):
         raise BadDataError(f"{path} is not JSON. MRtrix3's response files hold harmonics and cannot be used. {_FORMS}")
     content = read_json(path)
-    if (version := content.get("FormatVersion", FORMAT_VERSION)) != FORMAT_VERSION:
+    if (version := content.get("FormatVersion", FORMAT_VERSION)) != FORMAT_VERSION or version is True:
         raise BadDataError(f"{path} has FormatVersion {version!r}, not {FORMAT_VERSION}. Correct it, or upgrade.")
     if (units := content.get("Units", _UNITS)) != _UNITS:
         raise BadDataError(f"{path} has Units {units!r}. Give diffusivities in {_UNITS}.")
@@ -64,7 +73,11 @@ def read_response(path: Path | str) -> Response:
     try:
         grey = _diffusivity(path, content, "grey", Response.of_fibre(axial, radial).grey)
         free = _diffusivity(path, content, "free", FREE_WATER)
-        return _in_known_units(Response(axial, radial, grey, free, _white_matter(content.get("WhiteMatter"))))
+        white_matter = _read_object(content, "WhiteMatter", WhiteMatter, WHITE_MATTER_KEYS)
+        contrast = _read_object(content, "TissueContrast", TissueContrast, CONTRAST_KEYS)
+        if not ((fanning := content.get("Fanning")) is None or _is_number(fanning)):
+            raise UsageError('"Fanning" needs a number, in rad^2. Correct it, or remove it.')
+        return _in_known_units(Response(axial, radial, grey, free, white_matter, fanning, contrast))
     except UsageError as error:
         raise BadDataError(f"{path}: {error}") from error
 
@@ -72,32 +85,40 @@ def read_response(path: Path | str) -> Response:
 def write_response(response: Response, path: Path | str, **extra: Any) -> Path:
     """Write a file for ``--response``, with any further keys that say where it came from."""
     values = {key: getattr(response, name) for name, key in _KEYS.items()}
-    if response.white_matter:
-        values["WhiteMatter"] = describe_white_matter(response.white_matter)
+    optional = describe_white_matter(response.white_matter), response.fanning, describe_contrast(response.contrast)
+    values |= {key: value for key, value in zip(_OPTIONAL_KEYS, optional, strict=True) if value is not None}
     return write_json({"FormatVersion": FORMAT_VERSION, "Units": _UNITS, **values, **extra}, path)
 
 
-def describe_white_matter(white_matter: WhiteMatter) -> dict[str, float]:
+def describe_white_matter(white_matter: WhiteMatter | None) -> dict[str, float] | None:
     """Return the ``WhiteMatter`` object of response files and sidecars."""
-    return {key: getattr(white_matter, name) for name, key in WHITE_MATTER_KEYS.items()}
+    return _describe(white_matter, WHITE_MATTER_KEYS)
 
 
-def _white_matter(content: Any) -> WhiteMatter | None:
-    if content is None:
+def describe_contrast(contrast: TissueContrast | None) -> dict[str, float] | None:
+    """Return the ``TissueContrast`` object of response files and sidecars."""
+    return _describe(contrast, CONTRAST_KEYS)
+
+
+def _describe(value: Any, keys: dict[str, str]) -> dict[str, float] | None:
+    return None if value is None else {key: getattr(value, name) for name, key in keys.items()}
+
+
+def _read_object(content: dict[str, Any], key: str, kind: type, keys: dict[str, str]) -> Any:
+    if (given := content.get(key)) is None:
         return None
-    keys = WHITE_MATTER_KEYS.values()
-    if not (isinstance(content, dict) and content.keys() == set(keys) and all(map(_is_number, content.values()))):
-        raise UsageError(f'"WhiteMatter" needs a number for each of {", ".join(keys)}. Correct it, or remove it.')
-    return WhiteMatter(**{name: float(content[key]) for name, key in WHITE_MATTER_KEYS.items()})
+    if not (isinstance(given, dict) and given.keys() == set(keys.values()) and all(map(_is_number, given.values()))):
+        raise UsageError(f'"{key}" needs a number for each of {", ".join(keys.values())}. Correct it, or remove it.')
+    return kind(**{name: float(given[inner]) for name, inner in keys.items()})
 
 
 def _is_number(value: Any) -> TypeGuard[float]:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) <= sys.float_info.max
 
 
 def _check_keys(path: Path | str, content: dict[str, Any]) -> None:
     """Name each key that is not ours. A misspelt one is refused, since its default would be used in its place."""
-    known = {key.lower(): key for key in ("FormatVersion", "Units", "WhiteMatter", *_KEYS.values())}
+    known = {key.lower(): key for key in ("FormatVersion", "Units", *_OPTIONAL_KEYS, *_KEYS.values())}
     for key in sorted(content.keys() - {*known.values(), *_PROVENANCE_KEYS}):
         likeness, nearest = max((SequenceMatcher(None, key.lower(), low).ratio(), own) for low, own in known.items())
         message = f'{path} has the unknown key "{key}". The nearest known one is "{nearest}".'

@@ -11,10 +11,10 @@ import numpy as np
 
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.fit import LinearSolution, ShellFit, SignalFit
-from bids_sparsefod.model.signal.resampling import check_shells, count_axes
+from bids_sparsefod.model.signal.resampling import check_shells
 from bids_sparsefod.model.signal.residual_bound import largest_possible_noise, residual_bounds
 from bids_sparsefod.model.signal.ridgelets import Frame
-from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.model.sphere import count_axes, even_axes
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.solvers.sparse.homotopy import SignedSolution, minimise_l1
 

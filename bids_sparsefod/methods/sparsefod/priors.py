@@ -14,6 +14,7 @@ class Priors(NamedTuple):
     grey_diffusivity: float = 0.3
     fanning: float = 2.0  # Standard deviation of a sole fibre's fan, over that of the most coherent bundles,
     noise_fanning: float = 0.02  # less what noise alone gives those, in rad^2.
+    widest_fanning: float = 0.2  # No bundles fan more: beyond this they cross.
 
     # Errors that more averaging would not remove.
     model_error: float = 0.01  # of the mean weighted signal

@@ -47,7 +47,7 @@ def choose_recipe(acquisition: Acquisition) -> Recipe:
 
     Many sets of atoms then fit its signal, and only a nearly exact solve lets the penalty choose among them.
     """
-    return THOROUGH if np.count_nonzero(acquisition.weighted) <= _FEW_DIRECTIONS else Recipe()
+    return THOROUGH if acquisition.n_axes <= _FEW_DIRECTIONS else Recipe()
 
 
 @on_acquired_grid
@@ -69,7 +69,7 @@ def fit_sparse(
     voxels = first_guess(pooling, dictionary, recipe.reweightings, recipe.grid_tolerance, compute)
 
     priors = recipe.priors
-    fanning = priors.fanning * max(calibration.fanning - priors.noise_fanning, 0)
+    fanning = priors.fanning * max(min(calibration.fanning, priors.widest_fanning) - priors.noise_fanning, 0)
     kernel = build_kernel(pooling.acquisition, calibration.response, priors.sharpness, fanning)
     data, problem = _describe(pooling, dictionary, priors), Problem(kernel, build_stencil(pooling.steps), priors)
     search = build_search(pooling.acquisition, calibration.response)

@@ -1,9 +1,10 @@
-"""Peaks as the object that DIPY's EuDX tracker and viewers take."""
+"""Peaks and FODs in the forms that DIPY's trackers and viewers take."""
 
 from typing import Any
 
 import numpy as np
 
+from bids_sparsefod.model.harmonics import harmonic_degree, sh_basis
 from bids_sparsefod.model.scan.masked import unmask
 
 # What DIPY's own peaks_from_model stores for its EuDX tracker.
@@ -34,3 +35,17 @@ def peaks_and_metrics(vectors: np.ndarray, mask: np.ndarray) -> Any:
     pam.ang_thr, pam.total_weight = _EUDX_ANGLE, _EUDX_TOTAL_WEIGHT
     pam.B = pam.gfa = pam.shm_coeff = pam.odf = None
     return pam
+
+
+def dipy_harmonics(harmonics: np.ndarray, voxel_to_world: np.ndarray) -> np.ndarray:
+    """Turn (n, n_coefficients) harmonics in MRtrix3's basis into DIPY's default one, in voxel axes and as float64.
+
+    A row vector in voxel axes times the (3, 3) ``voxel_to_world`` is in the axes that the harmonics have now.
+    """
+    from dipy.data import default_sphere
+    from dipy.reconst.shm import convert_sh_descoteaux_tournier
+
+    degree, world = harmonic_degree(harmonics.shape[1]), default_sphere.vertices @ voxel_to_world
+    world /= np.linalg.norm(world, axis=1, keepdims=True)
+    turn = np.linalg.lstsq(sh_basis(default_sphere.vertices, degree), sh_basis(world, degree))[0]
+    return harmonics @ convert_sh_descoteaux_tournier(turn.T)

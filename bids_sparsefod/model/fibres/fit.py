@@ -34,6 +34,10 @@ class FibreFit:
         peaks: the fibres' signal is this, convolved with the response's ``bundle``.
     corrections : (n_voxels, 2) float32 array, optional
         With ``harmonics``: weights of the response's ``correction_signal``, which make each shell's mean right.
+    densities : (n_voxels, 3) float32 array, optional
+        With ``harmonics``: of fibres, grey-matter-like tissue and fluid. The first is the written FOD's integral.
+    lobe_gains : (n_voxels,) float32 array, optional
+        With ``densities``: the factor by which the other ``harmonics`` are written.
     estimates : dict
         JSON values with CamelCase keys for the sidecar: what the method chose or found.
     """
@@ -48,6 +52,8 @@ class FibreFit:
     diffusivities: np.ndarray | None = None
     harmonics: np.ndarray | None = None
     corrections: np.ndarray | None = None
+    densities: np.ndarray | None = None
+    lobe_gains: np.ndarray | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:

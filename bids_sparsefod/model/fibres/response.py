@@ -44,10 +44,36 @@ class WhiteMatter:
 
 
 @dataclass(frozen=True)
+class TissueContrast:
+    """How grey matter and fluid differ from dense white matter in the images that have no direction.
+
+    The diffusivities, in mm^2/s, give the mean signal of the highest shell. ``scatter`` is the standard deviation of
+    that apparent diffusivity in white matter. Each brightness is a b=0 signal over white matter's.
+    """
+
+    white_diffusivity: float
+    grey_diffusivity: float
+    scatter: float
+    grey_brightness: float
+    fluid_brightness: float
+
+    def __post_init__(self) -> None:
+        diffusivities = self.white_diffusivity, self.grey_diffusivity, self.scatter
+        bright = all(0 < value < np.inf for value in (self.grey_brightness, self.fluid_brightness))
+        if not (bright and all(0 < value < _LARGEST_DIFFUSIVITY for value in diffusivities)):
+            raise UsageError(f"{self} is not a contrast. Give positive numbers, with diffusivities in mm^2/s.")
+
+    def grey_signal(self, bval: float) -> float:
+        """Return grey matter's mean signal at ``bval`` over white matter's."""
+        return self.grey_brightness * float(np.exp(bval * (self.white_diffusivity - self.grey_diffusivity)))
+
+
+@dataclass(frozen=True)
 class Response:
     """Diffusivities in mm^2/s: along and across a fibre, of grey-matter-like tissue and of free water.
 
     The first two are the tensor of a typical bundle. ``white_matter`` describes the most coherent ones, if it is known.
+    ``fanning`` (rad^2) and ``contrast`` make fits of several scans comparable. Where None, each scan's own are used.
 
     Examples
     --------
@@ -62,6 +88,8 @@ class Response:
     grey: float
     free: float = FREE_WATER
     white_matter: WhiteMatter | None = None
+    fanning: float | None = None
+    contrast: TissueContrast | None = None
 
     def __post_init__(self) -> None:
         isotropic_valid = all(0 < value < _LARGEST_DIFFUSIVITY for value in (self.grey, self.free))
@@ -70,6 +98,8 @@ class Response:
                 f"The response (axial {self.axial:g}, radial {self.radial:g}, grey {self.grey:g}, free {self.free:g}) "
                 "is not that of a fibre. Give diffusivities in mm^2/s with axial above radial, such as 1.7e-3,0.3e-3."
             )
+        if self.fanning is not None and not 0 <= self.fanning < np.inf:
+            raise UsageError(f"The response's fanning is {self.fanning:g}. Give a variance in rad^2, from 0 up.")
 
     @classmethod
     def of_fibre(cls, axial: float, radial: float) -> "Response":

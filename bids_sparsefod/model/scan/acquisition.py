@@ -5,7 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from bids_sparsefod.model.sphere import count_axes
+
 SHELL_TOLERANCE = 80.0  # s/mm^2, as in MRtrix3
+_NEARLY_HIGHEST = 0.75  # of the highest b-value
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,11 @@ class Acquisition:
         """(n_volumes,) bool: which volumes are diffusion-weighted."""
         return self.bvals > 0
 
+    @property
+    def n_axes(self) -> int:
+        """How many distinct directions are weighted. Repeats and opposites count as one, on any shell."""
+        return count_axes(self.directions[self.weighted])
+
     @cached_property
     def shells(self) -> list[np.ndarray]:
         """The volume indices of each weighted shell, lowest b first. A scheme with no shells gives many small ones."""
@@ -51,6 +59,11 @@ class Acquisition:
     def shell_bvals(self) -> np.ndarray:
         """(n_shells,) mean b-value of each shell."""
         return np.array([self.bvals[shell].mean() for shell in self.shells])
+
+    @cached_property
+    def strongest(self) -> np.ndarray:
+        """The volumes of the highest shell, and of any that is nearly as high: those in which tissues differ most."""
+        return np.flatnonzero(self.bvals >= _NEARLY_HIGHEST * self.bvals.max())
 
     def select(self, volumes: np.ndarray) -> "Acquisition":
         """Return the table of some volumes, given as indices or as a boolean array."""

@@ -8,6 +8,7 @@ import numpy as np
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.acquisition import SHELL_TOLERANCE, Acquisition
+from bids_sparsefod.model.sphere import count_axes
 from bids_sparsefod.model.tensor import design_matrix
 
 B0_THRESHOLD = 50.0  # s/mm^2
@@ -15,7 +16,6 @@ MIN_DIRECTIONS = 6
 _LARGEST_B = 99_999.0  # s/mm^2. Ex vivo scans stay below it, and b=1000 in s/cm^2 does not.
 _NO_DIRECTION = 1e-3  # A vector shorter than this is a rounded zero.
 _LENGTH_TOLERANCE = 0.01  # On the logarithm of the squared length, as in MRtrix3.
-_SAME_AXIS = np.cos(np.radians(1))
 _FLAT_SCHEME = 1e-3  # Smallest over largest singular value of the tensor design.
 _LISTED = 8
 
@@ -144,8 +144,7 @@ def _in_shells(acquisition: Acquisition, shells: Sequence[float], b0_threshold: 
 def count_directions(vectors: np.ndarray) -> int:
     """Return how many distinct axes there are among (n, 3) vectors of any length."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    axes = (vectors / np.maximum(lengths, _NO_DIRECTION))[lengths[:, 0] >= _NO_DIRECTION]
-    return int(np.count_nonzero(~np.tril(np.abs(axes @ axes.T) > _SAME_AXIS, -1).any(axis=1)))
+    return count_axes((vectors / np.maximum(lengths, _NO_DIRECTION))[lengths[:, 0] >= _NO_DIRECTION])
 
 
 def determines_tensor(directions: np.ndarray) -> bool:

@@ -65,6 +65,11 @@ class MaskedScan:
         numbers[1:-1, 1:-1, 1:-1][self.mask] = np.arange(len(self))
         return numbers, np.flatnonzero(numbers >= 0)
 
+    @cached_property
+    def positions(self) -> np.ndarray:
+        """(n_voxels, 3) float32 centres of the voxels, in world millimetres."""
+        return (np.argwhere(self.mask) @ self.affine[:3, :3].T + self.affine[:3, 3]).astype(np.float32)
+
     def select(self, volumes: np.ndarray) -> "MaskedScan":
         """Return the scan of some volumes, which must include the unweighted ones."""
         signal = np.ascontiguousarray(self.signal[:, volumes])

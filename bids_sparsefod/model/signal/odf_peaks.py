@@ -3,7 +3,7 @@
 import numpy as np
 
 from bids_sparsefod.model.fibres.peaks import CLUSTER_DEGREES, MAX_PEAKS
-from bids_sparsefod.model.harmonics import sh_basis
+from bids_sparsefod.model.harmonics import harmonic_degree, sh_basis
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.solvers.kernels.compiled import kernel
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
@@ -20,11 +20,6 @@ _DIFFERENCE = 1e-3  # radians, for derivatives
 _SAME_PEAK_COSINE = np.cos(np.radians(CLUSTER_DEGREES))
 
 Vector = tuple[float, float, float]
-
-
-def harmonic_degree(n_coefficients: int) -> int:
-    """Return the degree of an even harmonic series from its length."""
-    return round((np.sqrt(8 * n_coefficients + 1) - 3) / 2)
 
 
 def find_odf_peaks(harmonics: np.ndarray, compute: Compute = SERIAL) -> np.ndarray:

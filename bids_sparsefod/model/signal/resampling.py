@@ -4,27 +4,11 @@ import numpy as np
 
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.model.sphere import count_axes, even_axes
 
 MIN_DIRECTIONS = 6  # as many as a tensor has unknowns
 MAX_DIRECTIONS = 1000
-_SAME_AXIS_COSINE = np.cos(np.radians(6.0))  # Motion correction turns repeats of one direction slightly apart.
 _MAX_CONDITION = 50.0  # of the six quadratics at the directions; even directions give 1.6
-
-
-def label_axes(directions: np.ndarray) -> np.ndarray:
-    """Number (n, 3) unit vectors from zero, giving repeats and opposites one number."""
-    labels, count = np.full(len(directions), -1), 0
-    for index, direction in enumerate(directions):
-        if labels[index] < 0:
-            labels[(labels < 0) & (np.abs(directions @ direction) > _SAME_AXIS_COSINE)] = count
-            count += 1
-    return labels
-
-
-def count_axes(directions: np.ndarray) -> int:
-    """Count (n, 3) unit vectors, taking repeats and opposites as one."""
-    return len(np.unique(label_axes(directions)))
 
 
 def check_shells(acquisition: Acquisition) -> None:

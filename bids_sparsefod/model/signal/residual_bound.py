@@ -3,8 +3,8 @@
 import numpy as np
 
 from bids_sparsefod.model.scan.masked import MaskedScan
-from bids_sparsefod.model.signal.resampling import count_axes, label_axes
 from bids_sparsefod.model.signal.ridgelets import HarmonicFrame
+from bids_sparsefod.model.sphere import count_axes, label_axes
 
 # The best fit takes up part of the noise, and most of it when directions are few: about this many directions
 # leave half of the noise's energy in the residual. benchmarks/ridgelets.py sweeps eta round the resulting rule.

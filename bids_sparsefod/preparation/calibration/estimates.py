@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sparsefod.model.fibres.response import Response
+from bids_sparsefod.model.fibres.response import Response, TissueContrast
+from bids_sparsefod.preparation.calibration.shading import Shading
 from bids_sparsefod.preparation.resolution.lattice import Lattice
 
 
@@ -31,6 +32,10 @@ class Calibration:
         By how much ``sigma`` was raised for denoising or smoothing. None if the level was given.
     voxel_size : three floats
         In mm along the scan's axes: that of the lattice if there is one.
+    shading : Shading
+        Dense white matter's mean signal in the strongest volumes, at each place.
+    contrast : TissueContrast or None
+        The response's, or else the scan's own. None if the mask has too little grey matter to show one.
     """
 
     response: Response
@@ -43,6 +48,8 @@ class Calibration:
     lattice: Lattice | None = None
     noise_correction: float | None = 1.0
     voxel_size: tuple[float, ...] = ()
+    shading: Shading | None = None
+    contrast: TissueContrast | None = None
 
     def noise_levels(self, n_voxels: int) -> np.ndarray:
         """Return the (n_voxels,) float32 standard deviation of the noise, in the scan's intensity units."""

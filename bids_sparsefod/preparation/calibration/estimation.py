@@ -1,42 +1,31 @@
-"""The response and the noise level, from the scan itself.
-
-Everything is measured on pooled signals, because at low SNR the most anisotropic raw voxels are merely the noisiest.
-"""
+"""All that is estimated from a scan before it is fitted."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from bids_sparsefod.model.fibres.response import Response
+from bids_sparsefod.model.harmonics import degree_gains
 from bids_sparsefod.model.notes import note
-from bids_sparsefod.model.rician import rician_mean, signal_from_mean
-from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.model.scan.masked import MaskedScan
-from bids_sparsefod.model.scan.neighbours import neighbourhood, spread_rows
-from bids_sparsefod.model.tensor import eigenvalues, fit_tensors, fractional_anisotropy, principal_direction
+from bids_sparsefod.model.rician import signal_from_mean
+from bids_sparsefod.model.scan.masked import NEIGHBOUR_OFFSETS, MaskedScan
+from bids_sparsefod.model.tensor import eigenvalues
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.noise import choose_noise
 from bids_sparsefod.preparation.calibration.plausibility import impossible_response
-from bids_sparsefod.preparation.calibration.pooling import pool
-from bids_sparsefod.preparation.calibration.white_matter import fit_white_matter
+from bids_sparsefod.preparation.calibration.single_fibres import (
+    LEAST_SIGNAL,
+    Voxels,
+    estimate_response,
+    measure_fanning,
+    sample_voxels,
+)
+from bids_sparsefod.preparation.calibration.tissues import Sample, calibrate_tissues
 from bids_sparsefod.preparation.resolution.detection import find_lattice
 from bids_sparsefod.preparation.resolution.lattice import Regridding
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
-_SAMPLE = 12000  # voxels
-_POOLING_TOLERANCE = 4.0  # Wider than for a fit: a little blur matters less here than noise does.
-_DIM = 0.25  # of the median b=0; darker voxels are bone, air or artefact
-_BEST_SHARE, _MOST_SHARE = 0.01, 0.1
-_WHITE_MATTER_SHARE = 0.004  # about 300 voxels of a whole brain, mostly of the callosum
-_NEARLY_BEST = 0.6  # of the linearity of the best voxels
-_FEWEST_VOXELS = 20
-_DIFFUSIVITY_RANGE = (1e-6, 5e-3)  # mm^2/s
-_LEAST_ANISOTROPY = 1.1  # axial over radial
-_GREY_RANGE = (0.5, 1.0)  # of the fibre's mean diffusivity
-_GREY_PERCENTILE = 30
-_RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
-_WIDEST_FAN, _ASSUMED_FAN = 0.2, 0.05  # rad^2; the most coherent bundles of a brain are at 0.1 to 0.17
+_BLUNTEST_BUNDLE = 0.5  # of the response's anisotropy; a mask whose best voxels have less holds no bundle
 
 _INTERPOLATED = note(
     "The scan holds no detail finer than {} of its voxels, as after interpolation or strong smoothing. "
@@ -54,7 +43,7 @@ def calibrate(
     noise: float | np.ndarray | None = None,
     compute: Compute = SERIAL,
 ) -> Calibration:
-    """Estimate the acquired grid, the fanning of bundles and, unless they are given, the response and the noise.
+    """Estimate the acquired grid, the shading and, unless they are given, the response and the noise.
 
     ``noise`` is the raw scan's level in intensity units: one, or (n_voxels,).
     """
@@ -74,114 +63,38 @@ def _calibrate(
     scan: MaskedScan, response: Response | None, level: float | np.ndarray | None, compute: Compute
 ) -> Calibration:
     noise, warnings = choose_noise(scan, level, compute)
-    rows = spread_rows(scan, _SAMPLE)
-    rows = rows[scan.s0[rows] >= _DIM * np.median(scan.s0[rows])]
-    pooled = pool(scan, noise.sigma * noise.profile, rows=rows, tolerance=_POOLING_TOLERANCE, compute=compute)
-    acquisition, signal = pooled.acquisition, pooled.signal[:, : len(pooled.acquisition)].astype(float)
-    tensors = fit_tensors(np.maximum(signal_from_mean(signal, 1.0), 0.5), acquisition)
-    single = _single_fibre_voxels(tensors, _surrounding_tensors(scan, rows, compute))
-
-    fanning = _fanning(tensors[single])
-    only_crossings = fanning > _WIDEST_FAN
-
-    n_voxels = 0
+    levels = noise.sigma * noise.profile
+    voxels = sample_voxels(scan, levels, compute)
+    _, signal, acquisition, tensors, single, _ = voxels
+    fanning, given = measure_fanning(tensors[single]), response is not None
     if response is None:
-        if only_crossings:
-            axial, radial = _fibre_of_crossings(tensors[single])
-        else:
-            axial, radial = _fit_fibre(signal[single], tensors[single], acquisition)
-        if only_crossings or axial < _LEAST_ANISOTROPY * radial:
-            warnings.append(_NO_SINGLE_FIBRES)
-        fibre = Response.of_fibre(max(axial, _LEAST_ANISOTROPY * radial), radial)
-        n_voxels, response = len(single), _with_grey(fibre, signal, tensors, acquisition)
-        if _NO_SINGLE_FIBRES not in warnings:
-            best = single[: max(int(_WHITE_MATTER_SHARE * len(rows)), _FEWEST_VOXELS)]
-            axes = principal_direction(tensors[best])
-            response = replace(response, white_matter=fit_white_matter(signal[best], axes, acquisition, response))
-    warnings += impossible_response(response, given=not n_voxels)
-    snr = float(np.median(signal[single, 0]))
-    fanning = _ASSUMED_FAN if only_crossings else fanning
+        response, guessed = estimate_response(voxels, fanning)
+        warnings += [_NO_SINGLE_FIBRES] if guessed else []
+    warnings += impossible_response(response, given=given)
+    attenuation = degree_gains(response.bundle, acquisition.bvals[acquisition.strongest])[:, 0].mean()
+    sample = _tissue_sample(scan, levels, voxels, response)
+    shading, contrast = calibrate_tissues(sample, response.contrast, attenuation)
     return Calibration(
-        response,
+        response if given else replace(response, fanning=fanning, contrast=contrast),
         noise.sigma,
-        snr,
-        n_voxels,
+        float(np.median(signal[single, 0])),
+        0 if given else len(single),
         tuple(warnings),
-        fanning,
+        fanning if response.fanning is None else response.fanning,
         noise.profile,
         noise_correction=noise.correction,
         voxel_size=tuple(np.linalg.norm(scan.affine[:3, :3], axis=0).tolist()),
+        shading=shading,
+        contrast=contrast,
     )
 
 
-def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray, compute: Compute) -> np.ndarray:
-    """Fit the sum of each voxel's neighbours, whose noise is independent of its own. A lone voxel stands for itself."""
-    neighbours, _ = neighbourhood(scan, rows)
-    members = np.column_stack([np.where((neighbours < 0).all(axis=1), rows, -1), neighbours])
-
-    def fit(start: int, stop: int) -> np.ndarray:
-        present = members[start:stop] >= 0
-        edges = np.r_[0, np.cumsum(present.sum(axis=1))]
-        ones = np.ones(edges[-1], np.float32)
-        summing = csr_array((ones, members[start:stop][present], edges), (stop - start, len(scan)))
-        return fit_tensors(summing @ scan.signal, scan.acquisition, weighted=False)
-
-    return np.concatenate(compute.map_chunks(fit, len(rows), chunk=_SAMPLE // 4))
-
-
-def _single_fibre_voxels(tensors: np.ndarray, surrounding: np.ndarray) -> np.ndarray:
-    """Return the indices of the most linear tensors that their surroundings bear out.
-
-    The cut-off is relative to the best voxels, so it suits any anisotropy and any share of white matter in the mask.
-    """
-    agreement = np.sum(principal_direction(tensors) * principal_direction(surrounding), axis=1) ** 2
-    linearity = np.minimum(_linearity(tensors), 2 * agreement * _linearity(surrounding))
-    order = np.argsort(-linearity, kind="stable")
-    nearly_best = np.count_nonzero(linearity >= _NEARLY_BEST * linearity[order[int(_BEST_SHARE * len(order) / 2)]])
-    return order[: min(nearly_best, max(int(_MOST_SHARE * len(order)), _FEWEST_VOXELS))]
-
-
-def _linearity(tensors: np.ndarray) -> np.ndarray:
-    """Return Westin's linear measure; zero where an eigenvalue is so negative that the tensor is not tissue."""
-    values = eigenvalues(tensors)
-    size = np.maximum(np.linalg.norm(values, axis=1), np.finfo(float).tiny)
-    return (values[:, 0] - values[:, 1]) / size * (values[:, 2] > -0.05 * size)
-
-
-def _fit_fibre(signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> tuple[float, float]:
-    """Return the axial and radial diffusivity that best explain single-fibre magnitudes, in units of the noise."""
-    along = (principal_direction(tensors) @ acquisition.directions.T) ** 2
-    design = acquisition.bvals[:, None] * np.stack([along, 1 - along], axis=-1)
-    values = np.median(eigenvalues(tensors), axis=0)
-    diffusivities = np.clip([values[0], values[1:].mean()], *_DIFFUSIVITY_RANGE)
-    s0 = signal[:, :1]
-    for _ in range(10):
-        clean = s0 * np.exp(-design @ diffusivities)
-        mean = rician_mean(clean, 1.0)
-        jacobian = -design * (clean**2 / mean / s0)[..., None]
-        step = np.linalg.lstsq(jacobian.reshape(-1, 2), ((signal - mean) / s0).ravel())[0]
-        diffusivities = np.clip(diffusivities + step, *_DIFFUSIVITY_RANGE)
-    return float(diffusivities[0]), float(diffusivities[1])
-
-
-def _fibre_of_crossings(tensors: np.ndarray) -> tuple[float, float]:
-    """Return the axial and radial diffusivity of fibres that cross in a plane: its normal is across them all."""
-    first, second, third = np.clip(np.median(eigenvalues(tensors), axis=0), *_DIFFUSIVITY_RANGE)
-    return float(min(first + second - third, _DIFFUSIVITY_RANGE[1])), float(third)
-
-
-def _with_grey(response: Response, signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> Response:
-    """Make the grey-matter-like atom as bright as isotropic tissue, or else it would take fibres to explain that."""
-    anisotropy = fractional_anisotropy(tensors)
-    isotropic = signal[anisotropy <= np.percentile(anisotropy, 50)]
-    top = acquisition.shells[-1]
-    attenuation = signal_from_mean(isotropic[:, top].mean(axis=1), 1.0) / isotropic[:, 0]
-    diffusivity = -np.log(max(np.percentile(attenuation, 100 - _GREY_PERCENTILE), 1e-6)) / acquisition.shell_bvals[-1]
-    return replace(response, grey=float(np.clip(diffusivity, *np.multiply(_GREY_RANGE, response.grey))))
-
-
-def _fanning(tensors: np.ndarray) -> float:
-    """A fan raises one radial diffusivity by its angular variance times the fibre's anisotropy."""
-    first, second, third = eigenvalues(tensors).T
-    planarity = (second - third) / np.maximum(first - (second + third) / 2, np.finfo(float).tiny)
-    return float(np.median(planarity) / _RAYLEIGH_MEDIAN)
+def _tissue_sample(scan: MaskedScan, noise: np.ndarray, voxels: Voxels, response: Response) -> Sample:
+    rows, signal, acquisition, tensors, single, purest = voxels
+    means = np.array([signal[:, 0], signal[:, acquisition.strongest].mean(axis=1)])
+    unweighted, weighted = np.maximum(signal_from_mean(means, 1.0), LEAST_SIGNAL) * noise[rows]
+    spread, expected = eigenvalues(tensors).std(axis=1), np.std([response.axial, response.radial, response.radial])
+    bundle = max(np.median(spread[single]), _BLUNTEST_BUNDLE * expected)
+    related = (scan.rows_beside(rows, NEIGHBOUR_OFFSETS) >= 0).any()
+    bval = float(acquisition.bvals[acquisition.strongest].mean())
+    return Sample(scan.positions[rows] * related, unweighted, weighted, bval, spread / bundle, purest)

@@ -84,16 +84,22 @@ class Pooling:
     def signal(self, start: int, stop: int) -> np.ndarray:
         """Return these rows of :attr:`Pooled.signal`."""
         signal = self._average(self._signal, self._columns, slice(start, stop))
+        signal /= self._noise[start:stop, None]
         signal[:, 0] /= self.n_unweighted
         return signal
 
     def levels(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each voxel's pooled b=0, and the mean of its pooled weighted volumes."""
         kinds = np.column_stack([self._columns == 0, self._columns > 0])
-        means = self._signal[:, : len(kinds)] @ pad(kinds / kinds.sum(axis=0))
-        parts = self._compute.map_chunks(lambda *ends: self._average(means, np.arange(2), slice(*ends)), len(self))
-        levels = np.concatenate(parts)
+        means = self._signal[:, : len(kinds)] @ (kinds / kinds.sum(axis=0)).astype("f4")
+        levels = self.average(means) / self._noise[:, None]
         return levels[:, 0], levels[:, 1]
+
+    def average(self, values: np.ndarray) -> np.ndarray:
+        """Pool (n_voxels, k) values of the whole scan, and keep their unit."""
+        table, columns = pad(values), np.arange(values.shape[1])
+        parts = self._compute.map_chunks(lambda *ends: self._average(table, columns, slice(*ends)), len(self))
+        return np.concatenate(parts)[:, columns]
 
     def _weigh(self, scan: MaskedScan, noise: np.ndarray, tolerance: float) -> None:
         projection, importance = _telling_components(scan, noise)
@@ -108,12 +114,11 @@ class Pooling:
         self._compute.map_chunks(weigh, len(self))
 
     def _average(self, table: np.ndarray, columns: np.ndarray, rows: slice) -> np.ndarray:
-        """Pool a table in units of the noise, and add its column ``j`` to column ``columns[j]`` of the result."""
+        """Pool a table, and add its column ``j`` to column ``columns[j]`` of the result."""
         centres, table = self._centres[rows], table.view()
         table.flags.writeable = False  # A stored scan is read-only, and the other kind would be compiled apart.
         means, scratch = new_table(len(centres), padded(columns.max() + 1)), new_table(1, table.shape[1])
         _pool_voxels(table, centres, self.neighbours[rows], self._weights[rows], columns, means, scratch)
-        means /= self._noise[rows, None]
         return means
 
 

@@ -61,7 +61,7 @@ def scheme_figures(acquisition: Acquisition) -> list[Figure]:
     shells = _shown_shells(acquisition)
     others = np.setdiff1d(np.arange(len(acquisition)), np.concatenate([volumes for volumes, _, _ in shells]))
     groups = [(others, colours.SERIES[-1]), *((volumes, colour) for volumes, _, colour in shells)]
-    legend = {f"{name} ({len(volumes)})": colour for volumes, name, colour in shells}
+    legend = {f"{name} ({acquisition.select(volumes).n_axes})": colour for volumes, name, colour in shells}
     order = Chart(
         "volume", round_ticks([0, len(acquisition)]), "b-value (s/mm²)", round_ticks([0, acquisition.bvals.max()])
     )

@@ -38,6 +38,9 @@ class _ScalarMap:
 
 
 _SCALAR_MAPS = {
+    "density": _ScalarMap(
+        "Fibre density", "White matter should be evenly near one, and cortex and fluid dark.", colours.GREYS, 1.5
+    ),
     "fa": _ScalarMap("Fractional anisotropy", "White matter should be bright and sharp.", colours.GREYS, 1),
     "md": _ScalarMap(
         "Mean diffusivity", "Stripes or ghosts are undersampling artefacts.", colours.GREYS, 3, 1e3, " µm²/ms"

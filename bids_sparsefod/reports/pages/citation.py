@@ -95,7 +95,9 @@ def _scheme(given: Mapping[str, Any]) -> str:
         weighted = f"{sum(count for count, _ in shells)} directions at b = {shells[0][1]:.0f} to {shells[-1][1]:.0f}"
     else:
         weighted = ", ".join(f"{count} directions at b = {b:.0f}" for count, b in shells)
-    return f" ({weighted} s/mm², and {given['UnweightedVolumes']} at b = 0)"
+    volumes = given.get("WeightedVolumes", 0)
+    repeats = f" in {volumes} volumes" if volumes > sum(count for count, _ in shells) else ""
+    return f" ({weighted} s/mm²{repeats}, and {given['UnweightedVolumes']} at b = 0)"
 
 
 def _name(sidecar: Mapping[str, Any], method: Method) -> str:

@@ -26,7 +26,7 @@ from bids_sparsefod.reports.quality.cohort import (
     sort_out,
 )
 from bids_sparsefod.reports.quality.metrics import METRICS, Metric
-from bids_sparsefod.reports.quality.verdict import HEADLINES
+from bids_sparsefod.reports.quality.verdict import GREY_LEVEL, HEADLINES, has_grey_level
 
 _MOST_NAMED = 20  # in one line of the log; the page lists them all
 
@@ -67,7 +67,7 @@ def run_group(output_dir: Path, expected: Sequence[str]) -> GroupOutcome:
     if pooled is not None:
         origin = {"Pooling": "median", "Subjects": [f"sub-{name}" for name in pooled.subjects], "Scans": pooled.n_scans}
         files.append(write_response(pooled.response, output_dir / "group_response.json", **origin))
-    return GroupOutcome(files, summary, _gap_warnings(gaps) + _response_warnings(pooled))
+    return GroupOutcome(files, summary, _gap_warnings(gaps) + _level_warnings(rows) + _response_warnings(pooled))
 
 
 def _write_metrics(output_dir: Path, rows: list[Row]) -> list[Path]:
@@ -132,9 +132,18 @@ def _gap_warnings(gaps: list[Gap]) -> list[str]:
     warnings = []
     for state in ("failed", "unfinished", "missing"):
         if names := [gap.what for gap in gaps if gap.state == state]:
-            more = f" and {len(names) - _MOST_NAMED} more (see group.html)" if len(names) > _MOST_NAMED else ""
-            warnings.append(f"{state.capitalize()}: {', '.join(names[:_MOST_NAMED])}{more}.")
+            warnings.append(f"{state.capitalize()}: {_listed(names)}.")
     return warnings
+
+
+def _level_warnings(rows: list[Row]) -> list[str]:
+    names = [row.record.stem for row in rows if has_grey_level(row.record)]
+    return [f"{_listed(names)}: {GREY_LEVEL}"] if names else []
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more (see group.html)" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _response_warnings(pooled: PooledResponse | None) -> list[str]:

@@ -2,15 +2,16 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
-from bids_sparsefod.io.dwi.responses import WHITE_MATTER_KEYS
-from bids_sparsefod.model.fibres.response import Response, WhiteMatter
+from bids_sparsefod.io.dwi.responses import CONTRAST_KEYS, WHITE_MATTER_KEYS
+from bids_sparsefod.model.fibres.response import Response, TissueContrast, WhiteMatter
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
 from bids_sparsefod.reports.quality.verdict import Verdict, judge
@@ -134,18 +135,30 @@ def pool_responses(records: Sequence[Record]) -> PooledResponse | None:
     scans = {record.stem: record for record in estimated or calibrated}.values()
     if not scans:
         return None
-    tensors, bundles = defaultdict(list), defaultdict(list)
-    for record in scans:
-        response = record.sidecar["Calibration"]["Response"]
-        tensors[record.subject].append([response[key] for key in ("Axial", "Radial", "Grey", "Free")])
-        if white_matter := response.get("WhiteMatter"):
-            bundles[record.subject].append([white_matter[key] for key in WHITE_MATTER_KEYS.values()])
-    axial, radial, grey, free = _median_of_medians(tensors)
-    pooled = Response(axial, radial, grey, free, WhiteMatter(*_median_of_medians(bundles)) if bundles else None)
+    calibrations = [(record.subject, record.sidecar["Calibration"]) for record in scans]
+    responses = [(subject, calibration["Response"]) for subject, calibration in calibrations]
+    axial, radial, grey, free = _pool(responses, ("Axial", "Radial", "Grey", "Free"))
+    bundle = _pool([(name, each.get("WhiteMatter")) for name, each in responses], WHITE_MATTER_KEYS.values())
+    contrast = _pool([(name, each.get("TissueContrast")) for name, each in calibrations], CONTRAST_KEYS.values())
+    fanning = _pool([(name, each) for name, each in calibrations if "Fanning" in each], ["Fanning"])
+    pooled = Response(
+        axial,
+        radial,
+        grey,
+        free,
+        WhiteMatter(*bundle) if bundle else None,
+        fanning[0] if fanning else None,
+        TissueContrast(*contrast) if contrast else None,
+    )
     highest = [max(shell["BValue"] for shell in record.sidecar["Input"]["Shells"]) for record in scans]
     mixed = max(highest) > _SAME_WEIGHTING * min(highest)
-    return PooledResponse(pooled, sorted(tensors), len(scans), not estimated, mixed)
+    return PooledResponse(pooled, sorted({record.subject for record in scans}), len(scans), not estimated, mixed)
 
 
-def _median_of_medians(by_subject: dict[str, list[list[float]]]) -> list[float]:
-    return np.median([np.median(rows, axis=0) for rows in by_subject.values()], axis=0).tolist()
+def _pool(objects: Sequence[tuple[str, Any]], keys: Collection[str]) -> list[float]:
+    """Return each key's median over subjects, given pairs of a subject and an object or None. Empty if all are None."""
+    by_subject = defaultdict(list)
+    for subject, values in objects:
+        if values is not None:
+            by_subject[subject].append([values[key] for key in keys])
+    return np.median([np.median(rows, axis=0) for rows in by_subject.values()], axis=0).tolist() if by_subject else []

@@ -20,7 +20,8 @@ class Metric:
     Attributes
     ----------
     keys : str
-        Where a sidecar has the value: keys joined by dots. "Scores" stands for the table of scores.
+        Where a sidecar has the value: keys joined by dots, and after a bar where earlier releases had it. "Scores"
+        stands for the table of scores.
     scale, style
         A page shows the value times ``scale``, in the format ``style``.
     least_spread
@@ -47,8 +48,8 @@ _DIFFUSIVITY: dict[str, Any] = {"style": "{:.2f} µm²/ms", "scale": 1e3, "units
 
 # fmt: off
 METRICS = {metric.column: metric for metric in (
-    Metric("n_directions", "Directions", "Number of diffusion-weighted volumes that were used",
-           "Input.Shells.Directions", "{:.0f}"),
+    Metric("n_directions", "Directions", "Number of distinct gradient axes that were used; repeats count once",
+           "Input.Directions|Input.Shells.Directions", "{:.0f}"),
     Metric("snr", "SNR at b=0", "The b=0 signal of fibre voxels over the standard deviation of the noise",
            "Calibration.SNR", "{:.1f}"),
     Metric("resolution", "Effective resolution", "Side of a cube as large as a voxel was before any interpolation",
@@ -71,6 +72,8 @@ METRICS = {metric.column: metric for metric in (
            "Quality.MeanFibreFraction", "{:.2f}", least_spread=0.01),
     Metric("free_fraction", "Free-water fraction", "Mean over the mask of free water's fraction of the b=0 signal",
            "Quality.MeanFreeFraction", "{:.2f}", least_spread=0.01),
+    Metric("fibre_density", "Fibre density", "Mean over the mask of the apparent fibre density, the FOD's integral",
+           "Quality.MeanFibreDensity", "{:.2f}", least_spread=0.01),
     Metric("uncertainty", "Uncertainty", "Median half-angle of the 90% cone round each voxel's first peak",
            "Quality.MedianUncertainty", "{:.1f}°", units="degree"),
     Metric("residual", "Residual", "Median over the mask of the fit's root-mean-square error in S/S0",
@@ -108,8 +111,8 @@ METRICS = {metric.column: metric for metric in (
 def read_metrics(output_dir: Path, record: Record) -> dict[str, float]:
     """Return, by column, the metrics that a result has."""
     known = record.sidecar | {"Scores": _read_scores(output_dir, record)}
-    values = {column: _look_up(known, metric.keys.split(".")) for column, metric in METRICS.items()}
-    return {column: value for column, value in values.items() if value is not None}
+    places = [(column, keys) for column, metric in METRICS.items() for keys in reversed(metric.keys.split("|"))]
+    return {column: value for column, keys in places if (value := _look_up(known, keys.split("."))) is not None}
 
 
 def _read_scores(output_dir: Path, record: Record) -> dict[str, float]:

@@ -24,6 +24,8 @@ def summarise_maps(maps: Maps) -> dict[str, float]:
     if "fractions" in images:
         means = images["fractions"].mean(axis=0, dtype=float)
         summary |= dict(zip(("MeanFibreFraction", "MeanGreyFraction", "MeanFreeFraction"), means, strict=True))
+    if "density" in images:
+        summary["MeanFibreDensity"] = images["density"][:, 0].mean(dtype=float)
     if "nonzeros" in images:
         summary["MeanNonZeros"] = images["nonzeros"].mean()
     for param, key in (("residual", "MedianResidual"), ("fa", "MedianFA"), ("md", "MedianMD")):

@@ -24,6 +24,11 @@ OVERFITTED = 0.5  # share of voxels with three or more
 POOR_FIT = 2  # residual over noise
 SMALL_RESIDUAL = 0.05  # of S0: real tissue departs from the model by a few percent, however clean the scan
 
+GREY_LEVEL = (
+    "The FOD has an even level in grey matter (GreyMatterLevel), so its size is not a fibre density. "
+    "Run the participant level again before you use it for SIFT or fixel analysis."
+)
+
 
 @dataclass(frozen=True)
 class Verdict:
@@ -47,6 +52,11 @@ def judge(record: Record, metrics: dict[str, float]) -> Verdict:
     return Verdict("pass" if all(map(is_note, reasons)) else "check", tuple(reasons))
 
 
+def has_grey_level(record: Record) -> bool:
+    """Whether the FOD was raised evenly in grey matter, as release 0.2.0 did."""
+    return bool(record.sidecar.get("Estimates", {}).get("GreyMatterLevel"))
+
+
 def worst(levels: list[Level]) -> Level:
     """Return the worst of some levels."""
     return max(levels, key=list(HEADLINES).index)
@@ -65,6 +75,8 @@ def _doubts(metrics: dict[str, float], record: Record) -> list[str]:
     doubts, method = [], record.method
     snr, residual = metrics.get("snr"), metrics.get("residual", 0)
     finds_fibres = method in METHODS and METHODS[method].family == "fibres"
+    if has_grey_level(record):
+        doubts.append(GREY_LEVEL)
     if snr is not None and snr < LOW_SNR:
         doubts.append(
             f"The SNR at b=0 is only {snr:.1f}, so expect missed and false fibres.{_denoising_advice(record)}"

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from dipy.io.peaks import load_pam
 from dipy.tracking.stopping_criterion import BinaryStoppingCriterion
-from dipy.tracking.tracker import eudx_tracking
+from dipy.tracking.tracker import deterministic_tracking, eudx_tracking
 from report_cases import GRID_STEPS, centred_affine
 
 from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS
@@ -15,6 +15,7 @@ from bids_sparsefod.io.derivatives.exports import write_exports
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
+from bids_sparsefod.model.harmonics import lobe_taper, sh_basis
 from bids_sparsefod.workflows.exports import init_exports_wf
 
 SHAPE = (5, 6, 7)
@@ -71,6 +72,28 @@ def test_dipy_tracks_the_pam5_along_our_world_direction(grid, tmp_path):
     (streamline,) = eudx_tracking(np.zeros((1, 3)), BinaryStoppingCriterion(mask), pam.affine, pam=pam)
     travelled = streamline[-1] - streamline[0]
     assert abs(travelled @ direction) / np.linalg.norm(travelled) > np.cos(np.radians(5.5))  # the sphere's coarseness
+
+
+@on_every_grid
+def test_dipys_default_tracker_follows_the_pam5s_fod(grid, tmp_path):
+    direction, mask = np.array([2, -3, 6], np.float32) / 7, np.ones(SHAPE, bool)
+    fod = np.tile(sh_basis(direction[None], 8) * lobe_taper(), (mask.size, 1)).astype(np.float32)
+    maps = Maps(
+        mask, centred_affine(GRID_STEPS[grid], SHAPE), {"peaks": np.tile(direction, (mask.size, 1)), "fod": fod}
+    )
+    pam = load_pam(*write_exports(maps, ["pam5"], str(tmp_path / "x")))
+
+    inside = BinaryStoppingCriterion(mask)
+    (streamline,) = deterministic_tracking(np.zeros((1, 3)), inside, pam.affine, sh=pam.shm_coeff, sphere=pam.sphere)
+    travelled = streamline[-1] - streamline[0]
+    assert abs(travelled @ direction) / np.linalg.norm(travelled) > np.cos(np.radians(5.5))
+
+
+def test_fixels_share_out_the_density(tmp_path):
+    images = {"peaks": [[0.3, 0, 0, 0, 0.1, 0]], "fractions": [[0.5, 0.1, 0.4]], "density": [[1.2, 0.1, 0.3]]}
+    maps = Maps(np.ones((1, 1, 1), bool), np.eye(4), {name: np.array(each, "f4") for name, each in images.items()})
+    write_exports(maps, ["fixels"], str(tmp_path / "x"))
+    np.testing.assert_allclose(nib.load(tmp_path / "x_fixels/fraction.nii").get_fdata().ravel(), [0.72, 0.24], 1e-6)
 
 
 def test_the_pam5_holds_each_voxels_exact_peaks(tmp_path):

@@ -5,7 +5,7 @@ import pytest
 
 from bids_sparsefod.errors import BadDataError, MissingInputError, UsageError
 from bids_sparsefod.io.dwi.responses import parse_response, write_response
-from bids_sparsefod.model.fibres.response import Response
+from bids_sparsefod.model.fibres.response import Response, TissueContrast
 
 FIBRE = {"AxialDiffusivity": 1.7e-3, "RadialDiffusivity": 0.3e-3}
 
@@ -16,8 +16,16 @@ def test_auto_and_numbers():
 
 
 def test_a_written_file_reads_back_exactly(tmp_path):
-    response = Response(1.7e-3 / 3, 1e-4, 3e-4, 2e-3)
+    response = Response(1.7e-3 / 3, 1e-4, 3e-4, 2e-3, None, 0.1, TissueContrast(6e-4, 8e-4, 5e-5, 1.3, 2.9))
     assert parse_response(str(write_response(response, tmp_path / "a, b.json", Scans=3))) == response
+
+
+@pytest.mark.parametrize("key", ["FormatVersion", "RadialDiffusivity", "Fanning", "TissueContrast", "WhiteMatter"])
+@pytest.mark.parametrize("value", [True, "0.1", [0.1], {}, -1, 10**400], ids=lambda value: str(value)[:8])
+def test_a_value_of_the_wrong_kind_is_refused(tmp_path, key, value):
+    (tmp_path / "r.json").write_text(json.dumps(FIBRE | {key: value}))
+    with pytest.raises(BadDataError, match=r"r\.json"):
+        parse_response(str(tmp_path / "r.json"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -118,11 +118,12 @@ def test_a_fan_is_wide_in_its_own_plane_only():
     assert in_plane > 2 * across
 
 
-def test_the_fod_is_positive_integrates_to_the_fibre_fraction_and_peaks_at_the_peaks(phantom):
+def test_the_fod_is_positive_integrates_to_the_density_and_peaks_at_the_peaks(phantom):
     result = run(simulate_scan(phantom, even_scheme(15, 2000)))
     fibre, white = result.fibres.fractions[:, 0], phantom.fractions[:, 0] > 0.7
     values = result.harmonics @ sh_basis(even_axes(300), 8).T
-    np.testing.assert_allclose(4 * np.pi * values.mean(axis=1), fibre, atol=0.01)
+    np.testing.assert_allclose(4 * np.pi * values.mean(axis=1), result.fit.densities[:, 0], atol=0.01)
+    assert np.corrcoef(result.fit.densities[:, 0], phantom.fractions[:, 0] * phantom.s0)[0, 1] > 0.95
     assert np.median(values.min(axis=1)[white] / values.max(axis=1)[white]) > -0.05
     assert np.all(np.linalg.norm(result.peaks, axis=2).sum(axis=1) <= fibre + 1e-5)
     assert np.median(degrees_between(find_odf_peaks(result.harmonics[white])[:, 0], result.peaks[white, 0])) < 2

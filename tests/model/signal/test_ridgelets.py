@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import eval_legendre
 
-from bids_sparsefod.model.harmonics import sh_basis
-from bids_sparsefod.model.signal.odf_peaks import harmonic_degree
+from bids_sparsefod.model.harmonics import harmonic_degree, sh_basis
 from bids_sparsefod.model.signal.ridgelets import HarmonicFrame, RidgeletFrame
 from bids_sparsefod.model.sphere import even_axes
 

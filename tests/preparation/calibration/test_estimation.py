@@ -60,16 +60,27 @@ def test_a_given_response_is_kept_and_the_noise_still_measured():
     assert found.sigma == pytest.approx(40, rel=0.08)
 
 
-def test_fanning_is_measured():
-    acquisition, mask, half_angle = even_scheme(30), np.ones((8, 8, 4), bool), 0.3
+def forked(half_angle):
+    acquisition, mask = even_scheme(30), np.ones((8, 8, 4), bool)
     axes = np.array([[np.cos(half_angle), side * np.sin(half_angle), 0] for side in (-1, 1)])
-    signals = Response.of_fibre(1.7e-3, 0.3e-3).fibre_signal(acquisition, axes)
-    straight, fanned = (
-        calibrate(with_noise(MaskedScan(np.tile(1000 * one, (mask.size, 1)), mask, np.eye(4), acquisition), 20)).fanning
-        for one in (signals[:, 0], signals.mean(axis=1))
-    )
-    assert straight < 0.02
-    assert fanned == pytest.approx(half_angle**2, rel=0.4)
+    signal = 1000 * Response.of_fibre(1.7e-3, 0.3e-3).fibre_signal(acquisition, axes).mean(axis=1)
+    return calibrate(with_noise(MaskedScan(np.tile(signal, (mask.size, 1)), mask, np.eye(4), acquisition), 20))
+
+
+def test_fanning_is_measured():
+    assert forked(0).fanning < 0.02
+    assert forked(0.3).fanning == pytest.approx(0.3**2, rel=0.4)
+
+
+def test_nothing_jumps_as_a_fan_widens_into_a_crossing():
+    found = [forked(half_angle) for half_angle in np.arange(0.3, 0.62, 0.01)]
+    fanning = [each.fanning for each in found]
+    assert fanning[0] < 0.15 < 0.35 < fanning[-1]
+    assert np.all(np.diff(fanning) > 0)
+    signals = [each.response.bundle.attenuation(2000, np.linspace(0, 1, 5)) for each in found]
+    assert np.abs(np.diff(signals, axis=0)).max() < 0.04
+    assert not found[0].warnings
+    assert "only a guess" in found[-1].warnings[0]
 
 
 def test_noise_that_varies_over_the_head_is_followed():

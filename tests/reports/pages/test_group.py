@@ -2,10 +2,10 @@ import csv
 import json
 
 import pytest
-from report_cases import add_record
+from report_cases import add_record, make_sidecar
 
 from bids_sparsefod.errors import NothingSelectedError
-from bids_sparsefod.io.dwi.responses import read_response
+from bids_sparsefod.io.dwi.responses import CONTRAST_KEYS, read_response
 from bids_sparsefod.reports.pages.group import run_group
 
 
@@ -73,6 +73,24 @@ def test_the_pooled_response_gives_each_subject_one_vote_and_ignores_given_respo
     response = read_response(tmp_path / "group_response.json")
     assert (response.axial, response.radial, response.grey) == pytest.approx((1.6e-3, 3e-4, 8e-4))
     assert outcome.warnings == []
+
+
+def test_fanning_and_contrast_are_pooled_over_the_scans_that_have_them(tmp_path):
+    add_record(tmp_path, "01")
+    for subject, factor in (("02", 1), ("03", 2)):
+        found = {"Fanning": 0.08 * factor, "TissueContrast": dict.fromkeys(CONTRAST_KEYS.values(), 1e-3 * factor)}
+        add_record(tmp_path, subject, Calibration=make_sidecar()["Calibration"] | found)
+    run_group(tmp_path, ["01", "02", "03"])
+    response = read_response(tmp_path / "group_response.json")
+    assert (response.fanning, response.contrast.scatter) == pytest.approx((0.12, 1.5e-3))
+
+
+def test_a_stored_fod_with_a_level_in_grey_matter_is_warned_of(tmp_path):
+    for subject, level in (("01", 0), ("02", 0.125)):
+        add_record(tmp_path, subject, "sparsefod", Estimates={"GreyMatterLevel": level})
+    (warning,) = run_group(tmp_path, ["01", "02"]).warnings
+    assert warning.startswith("sub-02: The FOD has an even level")
+    assert [row["verdict"] for row in read_rows(tmp_path)] == ["pass", "check"]
 
 
 def test_pooling_across_protocols_is_warned_of(tmp_path):

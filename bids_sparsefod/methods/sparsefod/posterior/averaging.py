@@ -1,4 +1,4 @@
-"""From the sparse fit to the FOD, its peaks and the tissue fractions."""
+"""From the sparse fit to the FOD, its peaks the tissue fractions and the density."""
 
 import functools
 import json
@@ -6,6 +6,7 @@ from importlib import resources
 
 import numpy as np
 
+from bids_sparsefod.methods.sparsefod.density import compartments, lobe_gains, measure_signals
 from bids_sparsefod.methods.sparsefod.posterior.doubt import LEAST_ODDS, describe_lobes, judge, sparse_weights
 from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     BASIS,
@@ -56,13 +57,15 @@ def average_fibres(
     fibre_means = degree_gains(response.bundle, bvals)[:, 0]
     harmonics, peaks = np.empty((n_voxels, len(DEGREES)), "f4"), np.zeros((n_voxels, MAX_PEAKS, 5), "f4")
     isotropic, corrections = np.empty((2, n_voxels, 2), np.float32)
+    least_fraction = np.empty(n_voxels, np.float32)
     favour = _SHARP_ODDS * choose_mixture(evidence.scan_traits[FANNING]).anchor
 
     def finish(start: int, stop: int) -> None:
         rows = slice(start, stop)
         series, mean, lobes = find_lobes(fods, evidence, rows)
         scale = np.minimum(evidence.to_fraction[rows], _MOST_SIGNAL)
-        fibre = np.minimum(mean * scale, 1)
+        least_fraction[rows] = mean * scale
+        fibre = np.minimum(least_fraction[rows], 1)
         harmonics[rows] = series * (scale[:, None] / (4 * np.pi))
         harmonics[rows, 0] = fibre / np.sqrt(4 * np.pi)
 
@@ -77,6 +80,9 @@ def average_fibres(
         found[present, 4] = np.minimum(np.exp(log_cones), 90)
 
     compute.map_chunks(finish, n_voxels, chunk=_CHUNK)
+    signals = measure_signals(scan, calibration, harmonics, least_fraction, compute)
+    densities = compartments(signals, calibration)
+    source = "anisotropy" if calibration.contrast is None else "anisotropy and contrast"
     kept = peaks[..., 3] > 0
     axes, weights, uncertainty = peaks[kept, :3], peaks[kept, 3], peaks[kept, 4]
     return FibreFit(
@@ -89,7 +95,9 @@ def average_fibres(
         uncertainty=uncertainty,
         harmonics=harmonics,
         corrections=corrections,
-        estimates=sparse.estimates | {"GreyMatterLevel": 0},
+        densities=densities,
+        lobe_gains=lobe_gains(signals, densities[:, 0], least_fraction),
+        estimates=sparse.estimates | {"DensityFrom": source, "GreyMatterLevel": 0},
     )
 
 

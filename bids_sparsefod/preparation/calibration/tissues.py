@@ -1,0 +1,84 @@
+"""How white matter, grey matter and fluid differ in a scan, and the shading that lies over all three.
+
+Anisotropy and diffusivity pick out the voxels of each. Neither depends on the shading.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bids_sparsefod.model.fibres.response import TissueContrast
+from bids_sparsefod.preparation.calibration.shading import Shading, fit_shading
+
+_WHITE_ANISOTROPY, _GREY_ANISOTROPY = 0.45, 0.3  # of a single bundle's: the least of one, and the most of the other
+_GREY_SHARE = 0.4  # of the tissue, from its least anisotropic up
+_TISSUE_DIFFUSIVITY, _FLUID_DIFFUSIVITY = 1.6, 2.0  # of white matter's: the most of one, and the least of the other
+_FASTEST_GREY = 1.5e-3  # mm^2/s. A newborn's cortex is slower, and the water of a phantom is faster.
+_DIMMEST_GREY = 0.5  # of white matter's b=0 signal. What is isotropic and dimmer is background.
+_PURE_FLUID = 80  # percentile of its brightness; the rest is partly tissue
+_ONE_SD_BELOW = 16  # percentile. Fluid only adds to a diffusivity, so the lower half shows the tissue's own scatter.
+_USUAL_FLUID_BRIGHTNESS = 3.0  # for a mask that holds none
+_FEWEST_VOXELS = 30
+_LEAST_DIFFUSIVITY = 1e-6  # mm^2/s
+
+
+class Sample(NamedTuple):
+    """Voxels from all over the mask. Signals are positive, free of the noise floor, and in the scan's units."""
+
+    positions: np.ndarray  # (n, 3) world mm; all zero if the voxels are unrelated
+    unweighted: np.ndarray  # (n,)
+    weighted: np.ndarray  # (n,) mean of the strongest volumes
+    bval: float  # mean of the strongest volumes, s/mm^2
+    anisotropy: np.ndarray  # (n,) of the tensor, over that of a single bundle
+    purest: np.ndarray  # indices of the most coherent bundles
+
+    @property
+    def diffusivity(self) -> np.ndarray:
+        """(n,) apparent diffusivity in mm^2/s."""
+        return np.maximum(np.log(self.unweighted / self.weighted) / self.bval, _LEAST_DIFFUSIVITY)
+
+
+def calibrate_tissues(
+    sample: Sample, given: TissueContrast | None, bundle_attenuation: float
+) -> tuple[Shading, TissueContrast | None]:
+    """Return white matter's weighted signal at each place, and the contrast, if the sample has grey matter to show it.
+
+    With a ``given`` contrast grey matter helps to set the scale, so white matter that is dim all over stays so.
+    """
+    if not (sample.anisotropy > _WHITE_ANISOTROPY).any():  # Then a density is a share of the usual b=0 signal.
+        return fit_shading(0 * sample.positions, sample.unweighted * bundle_attenuation)[0], given
+    white, grey, fluid = _pick_tissues(sample)
+    both = white | grey
+    if min(np.count_nonzero(white), np.count_nonzero(grey)) >= _FEWEST_VOXELS:
+        if given is not None:
+            as_white = sample.weighted / given.grey_signal(sample.bval) ** grey
+            return fit_shading(sample.positions[both], as_white[both])[0], given
+        shading, grey_signal = fit_shading(sample.positions[both], sample.weighted[both], grey[both])
+        contrast = _measure_contrast(sample, (white, grey, fluid), shading, grey_signal)
+        if contrast.grey_brightness >= _DIMMEST_GREY:
+            return shading, contrast
+    return fit_shading(sample.positions[white], sample.weighted[white])[0], given
+
+
+def _pick_tissues(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return which voxels are mostly white matter, mostly grey matter, and mostly fluid."""
+    diffusivity, white = sample.diffusivity, sample.anisotropy > _WHITE_ANISOTROPY
+    usual = np.median(diffusivity[white])
+    tissue = diffusivity < _TISSUE_DIFFUSIVITY * usual
+    isotropic = sample.anisotropy <= min(np.quantile(sample.anisotropy[tissue], _GREY_SHARE), _GREY_ANISOTROPY)
+    return white & tissue, isotropic & tissue & (diffusivity < _FASTEST_GREY), diffusivity > _FLUID_DIFFUSIVITY * usual
+
+
+def _measure_contrast(
+    sample: Sample, tissues: tuple[np.ndarray, ...], shading: Shading, grey_signal: float
+) -> TissueContrast:
+    (white, grey, fluid), diffusivity = tissues, sample.diffusivity
+    of_white, of_grey = np.median(diffusivity[sample.purest]), np.median(diffusivity[grey])
+    lower, middle = np.percentile(diffusivity[white], [_ONE_SD_BELOW, 50])
+    fluid_brightness = _USUAL_FLUID_BRIGHTNESS
+    if np.count_nonzero(fluid) >= _FEWEST_VOXELS:
+        white_unweighted = shading.at(sample.positions[fluid]) * np.exp(sample.bval * of_white)
+        fluid_brightness = np.percentile(sample.unweighted[fluid] / white_unweighted, _PURE_FLUID)
+    grey_brightness = grey_signal * np.exp(sample.bval * (of_grey - of_white))
+    scatter = max(middle - lower, _LEAST_DIFFUSIVITY)
+    return TissueContrast(*map(float, (of_white, of_grey, scatter, grey_brightness, fluid_brightness)))
