@@ -1,4 +1,4 @@
-"""Fit the five values of the fibre density's rule, and print them for ``methods/sparsefod/density.py``.
+"""Fit the values of the fibre density's rule, and print them for ``methods/sparsefod/density.py``.
 
     python training/fit_density.py DWI MASK TISSUES
 

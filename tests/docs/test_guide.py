@@ -60,6 +60,7 @@ class Reader:
 
 DEMO, ONE, ALL = "sparsefod demo", "out participant --participant-label", "out group"
 FA, TRACKS, CLUSTER, POOLED, FIXED = "param-fa", "tckgen", "slurm_array.sh", "--response-only", "--bvec-fix"
+DENSITY = "tcksift2"
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +69,7 @@ def reader(tmp_path_factory):
 
 
 def test_no_block_of_commands_is_left_untested():
-    tested = (INSTALLING, DEMO, ONE, ALL, FA, TRACKS, CLUSTER, POOLED, FIXED)
+    tested = (INSTALLING, DEMO, ONE, ALL, FA, TRACKS, DENSITY, CLUSTER, POOLED, FIXED)
     assert len(set(map(commands_with, tested))) == GUIDE.count("```sh")
 
 
@@ -97,6 +98,15 @@ def test_the_tractogram(reader, require):
     reader.follow(ONE, TRACKS)
     streamlines = nib.streamlines.load(reader.folder / "sub-01.tck").streamlines
     assert np.median(angles(np.array([line[-1] - line[0] for line in streamlines]), BUNDLE)) < 15
+
+
+def test_weights_fixels_and_peaks_for_tractseg(reader, require):
+    require("tcksift2")
+    reader.follow(ONE, TRACKS, DENSITY)
+    assert np.loadtxt(reader.folder / "sub-01-weights.txt").shape == (5000,)
+    assert nib.load(reader.folder / "sub-01-peaks.nii.gz").shape[3] == 9
+    command = [require("mrstats"), "sub-01-fixels/density.mif", "-output", "median"]
+    assert float(subprocess.check_output(command, cwd=reader.folder)) == pytest.approx(1, abs=0.15)
 
 
 def test_the_cluster(reader):

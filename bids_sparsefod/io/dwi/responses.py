@@ -32,7 +32,7 @@ WHITE_MATTER_KEYS = {
 CONTRAST_KEYS = {
     "white_diffusivity": "WhiteDiffusivity",
     "grey_diffusivity": "GreyDiffusivity",
-    "scatter": "Scatter",
+    "separation": "Separation",
     "grey_brightness": "GreyBrightness",
     "fluid_brightness": "FluidBrightness",
 }

@@ -25,7 +25,6 @@ _SHARP_TO_FANNED = (0.02, 0.1)  # rad^2 of fanning, from a phantom's bundles to 
 _SHARP_COHERENCE = 1.2  # as ``Rule.coherence``, in a phantom: sharp lobes ring, so they need a larger mean
 _ISOTROPIC = (0.58, 0.88)  # of the least anisotropic tissue's anisotropy: from no trust in contrast to full trust
 _MOST_GREY_ANISOTROPY = 0.3
-_TRUST_STEEPNESS = 4
 _NORMAL_BRIGHTNESS = 0.35  # logarithm: how far from its usual value the b=0 signal of sound white matter may lie
 _DENSEST = 90  # percentile
 _MOST_ANISOTROPY = 2.5  # over the density; more is noise, in a voxel that has hardly any signal
@@ -34,11 +33,12 @@ _MOST_ANISOTROPY = 2.5  # over the density; more is noise, in a voxel that has h
 class Rule(NamedTuple):
     """How the two bounds become a share of the weighted signal. ``training/fit_density.py`` gives these values."""
 
-    coherence: float = 0.91  # the anisotropy of a voxel that is all fibre
-    power: float = 1.14  # of the anisotropy, a little of which is noise
-    at_grey: float = 0.25  # the share by contrast at grey matter's diffusivity,
-    at_white: float = 1.16  # and at that of the purest white matter
-    separation: float = 3.46  # scatters between those two, at which contrast counts half
+    coherence: float = 0.92  # the anisotropy of a voxel that is all fibre
+    power: float = 1.13  # of the anisotropy, a little of which is noise
+    at_grey: float = 0.27  # the share by contrast at grey matter's diffusivity,
+    at_white: float = 1.21  # and at that of the purest white matter
+    separation: float = 2.41  # of the tissues, at which contrast counts half
+    steepness: float = 2.25  # power of the separation
 
 
 RULE = Rule()
@@ -98,11 +98,11 @@ def fibre_density(signals: Signals, calibration: Calibration, rule: Rule = RULE)
     """Return the (n_voxels,) density, which is about one in dense white matter."""
     coherence = np.interp(calibration.fanning, _SHARP_TO_FANNED, (_SHARP_COHERENCE, rule.coherence))
     share, contrast = (signals.anisotropy / coherence) ** rule.power, calibration.contrast
-    if contrast is not None and (gap := contrast.grey_diffusivity - contrast.white_diffusivity) > 0:
+    if contrast is not None and contrast.grey_diffusivity > contrast.white_diffusivity:
         grey, white = np.exp(signals.bval * np.array([contrast.grey_diffusivity, contrast.white_diffusivity]))
         whiteness = np.minimum((grey - 1 / signals.attenuation) / (grey - white), 1)
         by_contrast = rule.at_grey + (rule.at_white - rule.at_grey) * whiteness
-        trust = 1 / (1 + (rule.separation * contrast.scatter / gap) ** _TRUST_STEEPNESS)
+        trust = 1 - 1 / (1 + (contrast.separation / rule.separation) ** rule.steepness)
         share = share + trust * signals.structured * np.maximum(by_contrast - share, 0)
     return (np.minimum(share, 1) * signals.weighted).astype(np.float32)
 

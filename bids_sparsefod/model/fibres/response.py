@@ -47,20 +47,24 @@ class WhiteMatter:
 class TissueContrast:
     """How grey matter and fluid differ from dense white matter in the images that have no direction.
 
-    The diffusivities, in mm^2/s, give the mean signal of the highest shell. ``scatter`` is the standard deviation of
-    that apparent diffusivity in white matter. Each brightness is a b=0 signal over white matter's.
+    The diffusivities, in mm^2/s, give the mean signal of the highest shell. ``separation`` is how far grey matter's
+    lies above usual white matter's, in standard deviations. Each brightness is a b=0 signal over white matter's.
     """
 
     white_diffusivity: float
     grey_diffusivity: float
-    scatter: float
+    separation: float
     grey_brightness: float
     fluid_brightness: float
 
     def __post_init__(self) -> None:
-        diffusivities = self.white_diffusivity, self.grey_diffusivity, self.scatter
+        diffusivities = self.white_diffusivity, self.grey_diffusivity
         bright = all(0 < value < np.inf for value in (self.grey_brightness, self.fluid_brightness))
-        if not (bright and all(0 < value < _LARGEST_DIFFUSIVITY for value in diffusivities)):
+        if not (
+            bright
+            and 0 <= self.separation < np.inf
+            and all(0 < value < _LARGEST_DIFFUSIVITY for value in diffusivities)
+        ):
             raise UsageError(f"{self} is not a contrast. Give positive numbers, with diffusivities in mm^2/s.")
 
     def grey_signal(self, bval: float) -> float:

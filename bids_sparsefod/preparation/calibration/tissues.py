@@ -73,12 +73,12 @@ def _measure_contrast(
     sample: Sample, tissues: tuple[np.ndarray, ...], shading: Shading, grey_signal: float
 ) -> TissueContrast:
     (white, grey, fluid), diffusivity = tissues, sample.diffusivity
-    of_white, of_grey = np.median(diffusivity[sample.purest]), np.median(diffusivity[grey])
-    lower, middle = np.percentile(diffusivity[white], [_ONE_SD_BELOW, 50])
+    lower, usual = np.percentile(diffusivity[white], [_ONE_SD_BELOW, 50])
+    of_white, of_grey = min(np.median(diffusivity[sample.purest]), usual), np.median(diffusivity[grey])
     fluid_brightness = _USUAL_FLUID_BRIGHTNESS
     if np.count_nonzero(fluid) >= _FEWEST_VOXELS:
         white_unweighted = shading.at(sample.positions[fluid]) * np.exp(sample.bval * of_white)
         fluid_brightness = np.percentile(sample.unweighted[fluid] / white_unweighted, _PURE_FLUID)
     grey_brightness = grey_signal * np.exp(sample.bval * (of_grey - of_white))
-    scatter = max(middle - lower, _LEAST_DIFFUSIVITY)
-    return TissueContrast(*map(float, (of_white, of_grey, scatter, grey_brightness, fluid_brightness)))
+    separation = max(of_grey - usual, 0) / max(usual - lower, _LEAST_DIFFUSIVITY)
+    return TissueContrast(*map(float, (of_white, of_grey, separation, grey_brightness, fluid_brightness)))

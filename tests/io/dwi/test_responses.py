@@ -16,7 +16,7 @@ def test_auto_and_numbers():
 
 
 def test_a_written_file_reads_back_exactly(tmp_path):
-    response = Response(1.7e-3 / 3, 1e-4, 3e-4, 2e-3, None, 0.1, TissueContrast(6e-4, 8e-4, 5e-5, 1.3, 2.9))
+    response = Response(1.7e-3 / 3, 1e-4, 3e-4, 2e-3, None, 0.1, TissueContrast(6e-4, 8e-4, 3.5, 1.3, 2.9))
     assert parse_response(str(write_response(response, tmp_path / "a, b.json", Scans=3))) == response
 
 

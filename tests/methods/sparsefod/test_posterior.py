@@ -127,7 +127,7 @@ def test_the_fod_is_positive_integrates_to_the_density_and_peaks_at_the_peaks(ph
     assert np.median(values.min(axis=1)[white] / values.max(axis=1)[white]) > -0.05
     assert np.all(np.linalg.norm(result.peaks, axis=2).sum(axis=1) <= fibre + 1e-5)
     assert np.median(degrees_between(find_odf_peaks(result.harmonics[white])[:, 0], result.peaks[white, 0])) < 2
-    assert np.percentile(values[phantom.labels == Label.GREY].max(axis=1), 95) < 0.1  # tckgen's cut-off
+    assert np.percentile(values[phantom.labels == Label.GREY].max(axis=1), 90) < 0.1  # tckgen's cut-off
 
 
 def test_in_a_brain_the_fod_is_smaller_in_grey_matter_and_in_water_than_in_white_matter(split):

@@ -82,7 +82,7 @@ def test_fanning_and_contrast_are_pooled_over_the_scans_that_have_them(tmp_path)
         add_record(tmp_path, subject, Calibration=make_sidecar()["Calibration"] | found)
     run_group(tmp_path, ["01", "02", "03"])
     response = read_response(tmp_path / "group_response.json")
-    assert (response.fanning, response.contrast.scatter) == pytest.approx((0.12, 1.5e-3))
+    assert (response.fanning, response.contrast.separation) == pytest.approx((0.12, 1.5e-3))
 
 
 def test_a_stored_fod_with_a_level_in_grey_matter_is_warned_of(tmp_path):
