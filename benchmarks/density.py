@@ -32,7 +32,10 @@ LESIONS = {
 
 def agreement(data: Path, label: str, folder: Path) -> Iterator[list[str]]:
     reference = f"{data}/leftout/derivatives/reference/sub-{label}/dwi/sub-{label}"
-    tissues, brain = nib.load(f"{reference}_desc-msmt_probseg.nii.gz"), Brain(data, label, folder)
+    tissues, brain = (
+        nib.load(f"{reference}_desc-msmt_probseg.nii.gz"),
+        Brain(data, label, Path(tempfile.mkdtemp(dir=folder))),
+    )
 
     def cell(scan: MaskedScan, density: np.ndarray) -> str:
         voxels = nib.affines.apply_affine(np.linalg.inv(tissues.affine), scan.positions).round().astype(int)
