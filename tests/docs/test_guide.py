@@ -32,7 +32,9 @@ class Reader:
 
     def __init__(self, folder):
         self.folder, self._printed = folder, {}
-        make_qsiprep_dataset(folder / "qsiprep", ("01", "02"))
+        make_qsiprep_dataset(folder / "qsiprep", ("01", "02"), (10, 10, 8))
+        for path in folder.glob("qsiprep/*/dwi/*_mask.nii.gz"):  # tcksift2 fails if fibres reach the grid's corners.
+            nib.save(nib.Nifti1Image(np.pad(np.ones((8, 8, 6), "u1"), 1), nib.load(path).affine), path)
         (folder / "bids-sparsefod").symlink_to(ROOT)
         (folder / "slurm").mkdir()
         for name, script in {"sbatch": SBATCH, "scontrol": "#!/bin/sh\necho MaxArraySize = 1001\n"}.items():
@@ -51,7 +53,7 @@ class Reader:
         return self._printed[block]
 
     def voxels(self, output, param):
-        return nib.load(self.folder / output / f"{STEM}_param-{param}_dwimap.nii.gz").get_fdata()[1:]
+        return nib.load(self.folder / output / f"{STEM}_param-{param}_dwimap.nii.gz").get_fdata()[1:-1, 1:-1, 1:-1]
 
     def subjects(self, output):
         with (self.folder / output / "group_metrics.tsv").open() as table:

@@ -25,6 +25,7 @@ _SHARP_TO_FANNED = (0.02, 0.1)  # rad^2 of fanning, from a phantom's bundles to 
 _SHARP_COHERENCE = 1.2  # as ``Rule.coherence``, in a phantom: sharp lobes ring, so they need a larger mean
 _ISOTROPIC = (0.58, 0.88)  # of the least anisotropic tissue's anisotropy: from no trust in contrast to full trust
 _MOST_GREY_ANISOTROPY = 0.3
+_MOST_SEPARATION = 4.5  # Real tissues separate no better, so the rule says nothing of more.
 _NORMAL_BRIGHTNESS = 0.35  # logarithm: how far from its usual value the b=0 signal of sound white matter may lie
 _DENSEST = 90  # percentile
 _MOST_ANISOTROPY = 2.5  # over the density; more is noise, in a voxel that has hardly any signal
@@ -102,7 +103,7 @@ def fibre_density(signals: Signals, calibration: Calibration, rule: Rule = RULE)
         grey, white = np.exp(signals.bval * np.array([contrast.grey_diffusivity, contrast.white_diffusivity]))
         whiteness = np.minimum((grey - 1 / signals.attenuation) / (grey - white), 1)
         by_contrast = rule.at_grey + (rule.at_white - rule.at_grey) * whiteness
-        trust = 1 - 1 / (1 + (contrast.separation / rule.separation) ** rule.steepness)
+        trust = 1 - 1 / (1 + (min(contrast.separation, _MOST_SEPARATION) / rule.separation) ** rule.steepness)
         share = share + trust * signals.structured * np.maximum(by_contrast - share, 0)
     return (np.minimum(share, 1) * signals.weighted).astype(np.float32)
 

@@ -105,8 +105,8 @@ def test_shading_changes_nothing(healthy, gain):
 def test_with_a_studys_response_white_matter_that_is_thin_all_over_stays_so(healthy):
     response = healthy.calibration.response
     np.testing.assert_allclose(integral(run(head(), response=response))[WHITE], integral(healthy)[WHITE], atol=0.01)
-    thin = head(kept=0.75, added=(0.3, 0.9e-3), where=WHITE)
-    assert integral(run(thin, response=response))[WHITE].mean() < 0.92 * integral(healthy)[WHITE].mean()
+    thin = head(kept=0.6, added=(0.5, 1e-3), where=WHITE)
+    assert integral(run(thin, response=response))[WHITE].mean() < 0.8 * integral(healthy)[WHITE].mean()
 
 
 def test_a_responses_fanning_replaces_the_scans_own(healthy):
