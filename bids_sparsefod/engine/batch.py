@@ -15,7 +15,6 @@ from bids_sparsefod.engine.process import logger, raise_if_stopped
 from bids_sparsefod.engine.resources import process_memory_mb
 from bids_sparsefod.errors import SparseFODError, explain
 from bids_sparsefod.io.derivatives.records import records_folder, start_record
-from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.pages.subject import refresh_subject
 from bids_sparsefod.workflows.plan.budget import INTERPRETER_GB
 from bids_sparsefod.workflows.plan.job import ImageJob, Job
@@ -113,7 +112,7 @@ def _run(graph: Workflow, started: Sequence[Run], plugin: Plugin) -> list[Outcom
     graph.config["execution"] = {**_NIPYPE_SETTINGS, "crashdump_dir": str(crashes)}
     failures: Failures = {}
     try:
-        run_graph(graph, plugin, failures, _needed_later(started))
+        run_graph(graph, plugin, failures)
     except Exception as error:
         raise_if_stopped()
         logger.debug("The graph failed.", exc_info=True)
@@ -125,17 +124,6 @@ def _run(graph: Workflow, started: Sequence[Run], plugin: Plugin) -> list[Outcom
     return [
         fail(*run, cause) if (cause := _failure_of(*run, failures)) else Outcome(*run, "submitted") for run in started
     ]
-
-
-def _needed_later(started: Sequence[Run]) -> list[str]:
-    """Return the slowest imports of the steps after loading, for the scans that have a thread to spare."""
-    modules = []
-    for job, method in started:
-        if isinstance(job, ImageJob) and job.budget.threads > 1:
-            modules.append("bids_sparsefod.preparation.calibration.estimation")
-            modules += [METHODS[method].module] if method in METHODS else []
-            modules += [] if job.options.no_report else ["bids_sparsefod.reports.figures.selection"]
-    return modules
 
 
 def _failure_of(job: Job, method: str, failures: Failures) -> SparseFODError | None:

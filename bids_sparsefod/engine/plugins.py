@@ -1,7 +1,7 @@
 """Nipype's execution plugins, as ``--use-plugin`` names them, with their known traps closed."""
 
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,7 +11,6 @@ from nipype.pipeline import plugins
 from nipype.pipeline.engine import Workflow
 from nipype.pipeline.plugins.base import GraphPluginBase
 
-from bids_sparsefod.engine.early_imports import importing_early
 from bids_sparsefod.engine.nipype_internals import (
     CheckedSLURMGraphPlugin,
     ExplainedSLURMPlugin,
@@ -78,23 +77,20 @@ def _check_cluster(plugin: Plugin, path: Path, work_dir: Path | None) -> None:
         check_submission(plugin.arguments, path)
 
 
-def run_graph(workflow: Workflow, plugin: Plugin, failures: Failures, needed_later: Sequence[str] = ()) -> None:
-    """Run or submit a graph, and add to ``failures``. Like Nipype, raise an exception at the end if a node failed.
-
-    ``needed_later`` names modules that a spare thread may import, if the nodes run in this process.
-    """
+def run_graph(workflow: Workflow, plugin: Plugin, failures: Failures) -> None:
+    """Run or submit a graph, and add to ``failures``. Like Nipype, raise an exception at the end if a node failed."""
     workflow.config["execution"] |= {
         "poll_sleep_duration": _LOCAL_POLL_SECONDS if plugin.local else _CLUSTER_POLL_SECONDS,
         "job_finished_timeout": plugin.arguments.get("job_finished_timeout", _RESULT_SECONDS),
     }
     if plugin.name.startswith("SLURM"):
         request_resources(workflow, plugin.arguments)
-    with _runner(plugin, failures, needed_later) as runner:
+    with _runner(plugin, failures) as runner:
         workflow.run(runner)
 
 
 @contextmanager
-def _runner(plugin: Plugin, failures: Failures, needed_later: Sequence[str]) -> Iterator[Any]:
+def _runner(plugin: Plugin, failures: Failures) -> Iterator[Any]:
     def on_status(node: Any, status: str) -> None:
         raise_if_stopped()
         logger.debug("%s: %s", node.fullname, status)
@@ -118,13 +114,5 @@ def _runner(plugin: Plugin, failures: Failures, needed_later: Sequence[str]) -> 
             yield CheckedSLURMGraphPlugin(arguments, failures)
         case "SLURM":
             yield ExplainedSLURMPlugin(plugin_args=arguments)
-        case "Linear" if needed_later:
-            with importing_early(needed_later) as before:
-
-                def on_any_status(node: Any, status: str) -> None:
-                    before(node.name)
-                    on_status(node, status)
-
-                yield plugins.LinearPlugin(plugin_args=arguments | {"status_callback": on_any_status})
         case _:
             yield getattr(plugins, f"{plugin.name}Plugin")(plugin_args=arguments)

@@ -31,7 +31,7 @@ from bids_sparsefod.solvers.kernels.lanes import WIDTH, larger, largest, load, p
 from bids_sparsefod.solvers.kernels.normal_equations import products
 from bids_sparsefod.solvers.kernels.vectors import dot, normalise
 
-_SEARCH_AXES = 8 * WIDTH
+_SEARCH_AXES = 64
 _SAME_COSINE = 0.94  # Sets whose fibres all lie within 20 degrees of each other's are not rivals.
 _MERGE_COSINE = 0.55  # A dropped fibre's weight goes to another within 57 degrees, or else to grey matter.
 _MOST_FOUND = 3  # A further fibre has to come from a neighbour: the residual cannot tell where it points.
@@ -65,7 +65,8 @@ def build_search(acquisition: Acquisition, response: Response) -> Search:
     for shell in acquisition.shells:
         if len(shell) > 1:
             patterns[:, shell] -= patterns[:, shell].mean(axis=1, keepdims=True)
-    return Search(axes.astype(np.float32), pad(patterns / (np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-12)))
+    patterns /= np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-12
+    return Search(axes.astype(np.float32), pad(pad(patterns.T).T))  # Kernels take its rows by whole lanes too.
 
 
 @lean_kernel

@@ -9,7 +9,7 @@ from bids_sparsefod.solvers.kernels.lanes import new_table, padded
 MAX_FIBRES = 4
 
 # Weights are b=0 signals in units of the noise. Diffusivities are relative to the kernel's.
-VOXEL = np.dtype(
+_FIELDS = np.dtype(
     [
         ("count", np.int32),
         ("converged", np.int32),
@@ -25,7 +25,8 @@ VOXEL = np.dtype(
     ],
     align=True,
 )
-Voxel = Any  # One record of a VOXEL array, whose fields kernels read as attributes.
+VOXEL = np.dtype((np.record, _FIELDS))  # Kernels read the fields as attributes, also when they run as Python.
+Voxel = Any  # one record of a VOXEL array
 
 # Rows of the Jacobian. Each fibre has its weight and two angles; the two unknowns that must not be negative lead.
 MISFIT, GREY, FREE, ANISOTROPY, DIFFUSIVITY, GREY_DIFFUSIVITY, FIRST_FIBRE = range(7)

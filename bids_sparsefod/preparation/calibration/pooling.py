@@ -18,7 +18,10 @@ from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, new_table, pad, pa
 
 TOLERANCE = 1.5  # Standard deviations of the distance between equal voxels over which a weight falls by e.
 
+_COMPONENTS = 8  # principal components of the differences between neighbours, by which voxels are compared
+_FACES = 6
 _PAIR_WEIGHT = 0.5
+_FARTHEST = 20.0  # excess distance beyond which a weight is nothing
 _SAMPLE = 2000  # voxels from which the signal's variation is learned
 _NOISE_SHARE = 0.8  # of a component's variance; below one because magnitudes near the floor vary less
 _LEAST_IMPORTANCE = 0.05
@@ -50,7 +53,7 @@ class Pooled:
 
 
 class _Likeness(NamedTuple):
-    features: np.ndarray  # (n_voxels, WIDTH)
+    features: np.ndarray  # (n_voxels, padded _COMPONENTS)
     closeness: np.ndarray  # (26,)
     expected: float  # squared distance between the features of equal voxels, over two
     scale: float
@@ -102,7 +105,7 @@ class Pooling:
         return np.concatenate(parts)[:, columns]
 
     def _weigh(self, scan: MaskedScan, noise: np.ndarray, tolerance: float) -> None:
-        projection, importance = _telling_components(scan, noise)
+        projection, importance = _principal_components(scan, noise)
         features = (scan.signal @ projection / noise[:, None]).astype(np.float32)
         scale = tolerance * np.sqrt(2 * importance @ importance)
         likeness = _Likeness(features, closeness(self.steps), importance.sum(), scale)
@@ -140,20 +143,20 @@ def pool(
     return Pooled(signal, pooling.counts, pooling.volumes, pooling.acquisition, pooling.n_unweighted)
 
 
-def _telling_components(scan: MaskedScan, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return an (n_volumes, WIDTH) projection on the ways in which neighbours differ, and each one's importance.
+def _principal_components(scan: MaskedScan, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a padded projection on the principal components of neighbours' differences, and each one's importance.
 
     The importance is the share of a component's variance that is not noise, and the projection is scaled by its root.
     """
     rows = spread_rows(scan, _SAMPLE)
     neighbours, steps = neighbourhood(scan, rows)
-    nearest = neighbours[:, np.argsort(-closeness(steps).round(3), kind="stable")[:6]]
+    nearest = neighbours[:, np.argsort(-closeness(steps).round(3), kind="stable")[:_FACES]]
     sample, column = np.nonzero(nearest >= 0)
     differences = (scan.signal[nearest[sample, column]] - scan.signal[rows[sample]]) / noise[rows[sample], None]
     differences = differences.astype(float)
     variances, components = np.linalg.eigh(differences.T @ differences / max(2 * len(sample), 1))
-    importance = np.maximum(1 - _NOISE_SHARE / np.maximum(variances[-WIDTH:], _NOISE_SHARE), _LEAST_IMPORTANCE)
-    return pad(components[:, -WIDTH:] * np.sqrt(importance)), importance
+    importance = np.maximum(1 - _NOISE_SHARE / np.maximum(variances[-_COMPONENTS:], _NOISE_SHARE), _LEAST_IMPORTANCE)
+    return pad(components[:, -_COMPONENTS:] * np.sqrt(importance)), importance
 
 
 @lean_kernel
@@ -197,12 +200,14 @@ def _weigh_voxels(
 
 @lean_kernel
 def _weight(centre: int, neighbour: int, opposite: int, likeness: _Likeness) -> float:
-    own = load(likeness.features, centre, 0)
-    gap = load(likeness.features, neighbour, 0) - own
-    excess = max(total(gap * gap) / 2 - likeness.expected, 0.0) / likeness.scale
+    alone = paired = zeros()
+    for start in range(0, likeness.features.shape[1], WIDTH):
+        own = load(likeness.features, centre, start)
+        gap = load(likeness.features, neighbour, start) - own
+        mean_gap = (gap + load(likeness.features, max(opposite, 0), start) - own) * 0.5
+        alone, paired = alone + gap * gap, paired + mean_gap * mean_gap
+    # The gap to one voxel has twice the variance of the noise, and that to the mean of two has 1.5 times.
+    excess = max(total(alone) / 2 - likeness.expected, 0.0) / likeness.scale
     if opposite >= 0:
-        gap = (gap + load(likeness.features, opposite, 0) - own) * 0.5
-        excess = min(
-            excess, max(total(gap * gap) / 1.5 - likeness.expected, 0.0) / likeness.scale - np.log(_PAIR_WEIGHT)
-        )
-    return np.exp(-excess) if excess < 20 else 0.0
+        excess = min(excess, max(total(paired) / 1.5 - likeness.expected, 0.0) / likeness.scale - np.log(_PAIR_WEIGHT))
+    return np.exp(-excess) if excess < _FARTHEST else 0.0

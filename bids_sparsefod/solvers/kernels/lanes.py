@@ -1,45 +1,27 @@
-"""Eight float32 values that kernels treat as one number.
+"""Eight float32 values that kernels treat as one number, and the padded tables that hold them.
 
 LLVM vectorises a loop only from about 32 elements up, and a short scan has fewer. ``Lanes`` supports ``+ - * /`` with
-itself and with scalars, and compiles to whatever vector instructions the processor has.
+itself and with scalars. ``plain_lanes.py`` documents the functions, and ``internals/`` makes them fast.
 """
 
 import math
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import extending, types
-from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+from bids_sparsefod.solvers.kernels import internals, plain_lanes
 
-Lanes = Any  # For annotations: the type exists only inside kernels.
-intrinsic: Callable[[Any], Any] = extending.intrinsic  # Its functions are called without their first argument.
+if internals.ENABLED:
+    from bids_sparsefod.solvers.kernels.internals import vector_lanes
 
-_CACHE_LINE = 64  # bytes
-_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
-_INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
-_FUSED = ("contract",)
-_POWER_OF_TWO = (1.3400432e-3, 9.6760364e-3, 5.5503272e-2, 2.4022107e-1, 6.9314719e-1, 1.0)  # 2^x where |x| <= 0.5
-_LOWEST_EXPONENT = -40.0  # Far below any use, yet squares stay clear of slow subnormal numbers.
+_form: Any = vector_lanes if internals.ENABLED else plain_lanes
+load, store, zeros, total, totals = _form.load, _form.store, _form.zeros, _form.total, _form.totals
+where_above, larger, largest, sqrt, exp = _form.where_above, _form.larger, _form.largest, _form.sqrt, _form.exp
 
+WIDTH = plain_lanes.WIDTH
+Lanes = Any  # For annotations: each form has its own type.
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
-
-
-_LANES = _LanesType()
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, _FLOATS)
+_CACHE_LINE = 16  # float32 values
 
 
 def padded(size: int) -> int:
@@ -50,8 +32,8 @@ def padded(size: int) -> int:
 def new_table(*shape: int) -> np.ndarray:
     """Return float32 zeros that start on a cache line, so that no lanes of a padded table straddle two."""
     size = math.prod(shape)
-    memory = np.zeros(size + _CACHE_LINE // 4, np.float32)
-    first = -memory.ctypes.data % _CACHE_LINE // 4
+    memory = np.zeros(size + _CACHE_LINE, np.float32)
+    first = -memory.ctypes.data // memory.itemsize % _CACHE_LINE
     return memory[first : first + size].reshape(shape)
 
 
@@ -60,161 +42,3 @@ def pad(values: np.ndarray) -> np.ndarray:
     result = new_table(*values.shape[:-1], padded(values.shape[-1]))
     result[..., : values.shape[-1]] = values
     return result
-
-
-def _shuffle(builder: Any, value: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(value, value, ir.Constant(_INTEGERS, order))
-
-
-def _as_lanes(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _LANES:
-        return value
-    scalar = context.cast(builder, value, kind, types.float32)
-    return _shuffle(builder, builder.insert_element(_FLOATS(ir.Undefined), scalar, ir.IntType(32)(0)), [0] * WIDTH)
-
-
-def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn ``emit(builder, *lanes)`` into numba's form, spreading scalar arguments over all lanes."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(_as_lanes(context, builder, *pair) for pair in zip(signature.args, values, strict=True)))
-
-    return lower
-
-
-def _define_operator(function: Callable[..., Any], instruction: str) -> None:
-    def result_type(left: Any, right: Any) -> Any:
-        numeric = all(kind == _LANES or isinstance(kind, types.Number) for kind in (left, right))
-        return _LANES if numeric and _LANES in (left, right) else None
-
-    type_callable(function)(lambda context: result_type)
-    lower = _lowering(lambda builder, left, right: getattr(builder, instruction)(left, right, flags=_FUSED))
-    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(function, *kinds)(lower)
-
-
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _define_operator(getattr(operator, _name), _instruction)
-    _define_operator(getattr(operator, f"i{_name}"), _instruction)
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, start: Any) -> Any:
-    view = context.make_array(kind)(context, builder, array)
-    return builder.bitcast(cgutils.get_item_pointer(context, builder, kind, view, [row, start]), _FLOATS.as_pointer())
-
-
-def _is_table(kind: Any) -> bool:
-    return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (types.float32, 2, "C")
-
-
-@intrinsic
-def load(typing: Any, table: Any, row: Any, start: Any) -> Any:
-    """Return ``table[row, start : start + WIDTH]`` of a padded, contiguous float32 table."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, table, *values), align=4)
-
-    return (_LANES(table, types.intp, types.intp), lower) if _is_table(table) else None
-
-
-@intrinsic
-def store(typing: Any, table: Any, row: Any, start: Any, value: Any) -> Any:
-    """Write what :func:`load` reads."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = _address(context, builder, table, *values[:3])
-        builder.store(_as_lanes(context, builder, value, values[3]), address, align=4)
-
-    return (types.none(table, types.intp, types.intp, value), lower) if _is_table(table) else None
-
-
-@intrinsic
-def zeros(typing: Any) -> Any:
-    return _LANES(), _lowering(lambda builder: _FLOATS(0.0))
-
-
-@intrinsic
-def total(typing: Any, value: Any) -> Any:
-    """Return the sum of the lanes, as a float32."""
-
-    def emit(builder: Any, lanes: Any) -> Any:
-        for distance in (4, 2, 1):
-            lanes = builder.fadd(lanes, _shuffle(builder, lanes, [lane ^ distance for lane in range(WIDTH)]))
-        return builder.extract_element(lanes, ir.IntType(32)(0))
-
-    return types.float32(value), _lowering(emit)
-
-
-@intrinsic
-def totals(typing: Any, values: Any) -> Any:
-    """Return the lanes that hold the :func:`total` of each of a tuple of WIDTH values, for a third of the work."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = cgutils.unpack_tuple(builder, arguments[0])
-        for distance in (1, 2, 4):  # Of each pair, the first's sums go to the lanes that lack this bit.
-            own = [lane + WIDTH * bool(lane & distance) for lane in range(WIDTH)]
-            orders = _INTEGERS(own), _INTEGERS([lane ^ distance for lane in own])
-            pairs = zip(sums[::2], sums[1::2], strict=True)
-            sums = [builder.fadd(*(builder.shuffle_vector(*pair, order) for order in orders)) for pair in pairs]
-        return sums[0]
-
-    return (_LANES(values), lower) if values == types.UniTuple(_LANES, WIDTH) else None
-
-
-def _choose(builder: Any, left: Any, right: Any, if_above: Any, otherwise: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", left, right), if_above, otherwise)
-
-
-@intrinsic
-def where_above(typing: Any, left: Any, right: Any, if_above: Any, otherwise: Any) -> Any:
-    """Return ``np.where(left > right, if_above, otherwise)``."""
-    return _LANES(left, right, if_above, otherwise), _lowering(_choose)
-
-
-@intrinsic
-def larger(typing: Any, left: Any, right: Any) -> Any:
-    return _LANES(left, right), _lowering(lambda builder, a, b: _choose(builder, a, b, a, b))
-
-
-@intrinsic
-def largest(typing: Any, values: Any, places: Any) -> Any:
-    """Return the largest of the values, and its lane's number plus that lane of ``places``, as an integer."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        top, place = arguments[0], builder.fadd(arguments[1], _FLOATS([float(lane) for lane in range(WIDTH)]))
-        for distance in (4, 2, 1):
-            rival, its_place = (_shuffle(builder, each, [n ^ distance for n in range(WIDTH)]) for each in (top, place))
-            top, place = _choose(builder, rival, top, rival, top), _choose(builder, rival, top, its_place, place)
-        top, place = (builder.extract_element(each, ir.IntType(32)(0)) for each in (top, place))
-        return context.make_tuple(builder, signature.return_type, [top, builder.fptosi(place, ir.IntType(64))])
-
-    return types.Tuple((types.float32, types.int64))(_LANES, _LANES), lower
-
-
-@intrinsic
-def sqrt(typing: Any, value: Any) -> Any:
-    def emit(builder: Any, lanes: Any) -> Any:
-        name, kind = f"llvm.sqrt.v{WIDTH}f32", ir.FunctionType(_FLOATS, [_FLOATS])
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [lanes])
-
-    return _LANES(value), _lowering(emit)
-
-
-@intrinsic
-def exp(typing: Any, value: Any) -> Any:
-    """Return the exponential of values up to 80, within 5e-6 of its size, and at least 2^-40."""
-
-    def emit(builder: Any, lanes: Any) -> Any:
-        power = builder.fmul(lanes, _FLOATS(float(np.float32(np.log2(np.e)))))
-        power = _choose(builder, power, _FLOATS(_LOWEST_EXPONENT), power, _FLOATS(_LOWEST_EXPONENT))
-        raised = builder.fptosi(builder.fadd(power, _FLOATS(0.5 - _LOWEST_EXPONENT)), _INTEGERS)
-        nearest = builder.add(raised, _INTEGERS(int(_LOWEST_EXPONENT)))  # Truncation rounds only positive values down.
-        rest = builder.fsub(power, builder.sitofp(nearest, _FLOATS))
-        series = _FLOATS(float(np.float32(_POWER_OF_TWO[0])))
-        for coefficient in _POWER_OF_TWO[1:]:
-            series = builder.fmul(series, rest, flags=_FUSED)
-            series = builder.fadd(series, _FLOATS(float(np.float32(coefficient))), flags=_FUSED)
-        exponent = builder.shl(nearest, _INTEGERS(23))
-        return builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), _FLOATS)
-
-    return _LANES(value), _lowering(emit)

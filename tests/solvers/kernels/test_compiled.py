@@ -36,9 +36,9 @@ print(ask())
 IN_THREADS = """
 import threading
 from bids_sparsefod import _locking
-from bids_sparsefod.solvers.kernels import compiled
-_locking._SECONDS_BEFORE_NOTICE, both, hold = 0, threading.Barrier(2), compiled._holding_the_cache
-compiled._holding_the_cache = lambda: hold() if compiled._turn.holding else (both.wait(), hold())[1]
+from bids_sparsefod.solvers.kernels.internals import cache_lock
+_locking._SECONDS_BEFORE_NOTICE, both, hold = 0, threading.Barrier(2), cache_lock._holding_the_cache
+cache_lock._holding_the_cache = lambda file: hold(file) if cache_lock._turn.holding else (both.wait(), hold(file))[1]
 threading.Thread(target=ask).start()
 print(ask())
 """
@@ -48,8 +48,8 @@ print(ask())
 def solvers(tmp_path):
     """The folder of two kernels, in a package that holds nothing else."""
     folder = tmp_path / "bids_sparsefod/solvers"
-    (folder / "kernels").mkdir(parents=True)
-    kernels = "solvers/kernels/compiled", "solvers/kernels/linking"
+    (folder / "kernels/internals").mkdir(parents=True)
+    kernels = [f"solvers/kernels/{name}" for name in ("compiled", "internals/__init__", "internals/cache_lock")]
     for name in ("__init__", "_lazy", "_locking", "errors", "solvers/__init__", *kernels):
         shutil.copy(Path(bids_sparsefod.__file__).parent / f"{name}.py", folder.parent / f"{name}.py")
     (folder / "caller.py").write_text(CALLER)
@@ -96,12 +96,14 @@ def test_first_runs_at_once_compile_once_and_emptied_files_are_replaced(solvers)
     assert ask_at_once(solvers) == (["1"], 0)
 
 
-def test_kernels_also_compile_without_numbas_internals(solvers):
-    source = solvers / "kernels/compiled.py"
-    source.write_text(source.read_text().replace("numba.version_info.short", "(0, 0)"))
-    (solvers / "kernels/linking.py").unlink()
-    assert ask_at_once(solvers) == (["1"], 1)
-    assert ask_at_once(solvers) == (["1"], 0)
+def test_a_newer_numba_caches_kernels_without_its_internals_and_is_warned_of(solvers):
+    source = solvers / "kernels/internals/__init__.py"
+    source.write_text(source.read_text().replace("numba.version_info.short", "(9, 0)"))
+    (solvers / "kernels/internals/cache_lock.py").unlink()
+    (log,) = logs_of(solvers)
+    assert "is untested" in log
+    assert log.endswith("1\n")
+    assert list(solvers.parents[1].glob("cache/*/caller.ask_*.nbc"))
 
 
 def test_a_thread_does_not_take_another_for_another_job(solvers):
