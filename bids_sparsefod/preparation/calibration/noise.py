@@ -38,6 +38,7 @@ _HIDDEN = (1.55, 1.8)  # level in patches of every second voxel, over that in wh
 _LEAST_CORRECTION = 1.15  # Less changes no fibre, and is not worth a note.
 _ENOUGH_VOLUMES = 10  # With fewer, anatomy leaks into the level, and each one missing moves the ranges up by:
 _LEAK = 0.06
+_ALIGNMENT_SHARES = 0.14  # Our own resampling correlates neighbours by the variance that it takes, up to this.
 _DENOISED_GAIN = 1.3  # Even distant voxels show only part of the noise that a denoiser was given.
 _MOST_DISAGREEMENT = 5.0  # After denoising, the estimate can be a quarter of the truth.
 
@@ -117,7 +118,7 @@ def estimate_noise(scan: MaskedScan, compute: Compute = SERIAL) -> Noise:
         return Noise(sigma / scan.noise_kept, flat)
     leak = _LEAK * max(_ENOUGH_VOLUMES - int(scan.acquisition.weighted.sum()), 0)
     smoothing, denoising = compute.run_all([
-        lambda: _smoothing_correction(patches, lowest, leak),
+        lambda: _smoothing_correction(patches, lowest, leak + min(1 - scan.noise_kept**2, _ALIGNMENT_SHARES)),
         lambda: 1.0 if leak and sigma <= lowest else _denoising_correction(patches, sigma, leak),
     ])  # fmt: skip
     if max(smoothing, denoising) < _LEAST_CORRECTION:
