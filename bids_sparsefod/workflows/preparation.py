@@ -81,7 +81,10 @@ def init_preparation_wf(
     outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", "aligned_file", *loaded])
     check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
     align = step_node(
-        AlignScan(keep_motion=keep_motion), "align", threads=budget.threads, mem_gb=budget.mem_gb(signals=2)
+        AlignScan(keep_motion=keep_motion),
+        "align",
+        threads=budget.threads,
+        mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100),
     )
     find_mask = step_node(FindMask(), "mask", threads=budget.threads, mem_gb=budget.mem_gb(floats_per_voxel=100))
     load = step_node(

@@ -12,7 +12,7 @@ import numpy as np
 from bids_sparsefod.errors import BadDataError, MissingInputError, UsageError
 from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, b0_threshold, check_tables, read_table
 from bids_sparsefod.io.dwi.masks import load_mask
-from bids_sparsefod.io.dwi.passes import flat_volumes, gather, mean_images
+from bids_sparsefod.io.dwi.passes import Gathered, flat_volumes, gather, mean_images
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
 from bids_sparsefod.io.dwi.table_faults import normalised_if_true, table_warnings
 from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
@@ -46,7 +46,7 @@ _FEW_UNSEEN = 0.1  # of the mask: about the two end slices of a slab
 
 @dataclass(frozen=True, eq=False)
 class CheckedScan:
-    """A scan whose headers, gradients and mask file are sound. No voxel of it is held.
+    """A scan whose headers, gradients and mask file are sound.
 
     Attributes
     ----------
@@ -62,6 +62,8 @@ class CheckedScan:
         JSON values with CamelCase keys for the sidecar.
     motion : Motion, optional
         Once it has been measured. If it is corrected, the acquisition is that of the aligned volumes.
+    means, gathered
+        The two mean images or the mask's voxels, if they were read while the motion was measured and still hold.
     """
 
     files: ScanFiles
@@ -75,6 +77,8 @@ class CheckedScan:
     warnings: tuple[str, ...]
     estimates: dict[str, Any]
     motion: Motion | None = None
+    means: tuple[np.ndarray, ...] = ()
+    gathered: Gathered | None = None
 
     @property
     def is_resampled(self) -> bool:
@@ -197,11 +201,14 @@ def align_scan(
 
     if checked.motion is not None:
         raise UsageError("This scan has been aligned already. Give AlignScan the checked_file of CheckScan.")
-    motion = measure_files(checked.files, checked.images, checked.volumes, checked.acquisition, compute)
+    mask = None if checked.mask == "computed" else find_mask(checked)
+    motion, means, gathered = measure_files(checked, mask, compute)
     if keep_motion and motion.corrected:
         motion = replace(motion, outcome="kept")
-    estimates = checked.estimates | {"Motion": motion_keys(motion)}
-    return replace(checked, acquisition=motion.rotated(checked.acquisition), estimates=estimates, motion=motion), motion
+    checked = replace(checked, estimates=checked.estimates | {"Motion": motion_keys(motion)}, motion=motion)
+    if motion.corrected:
+        return replace(checked, acquisition=motion.rotated(checked.acquisition)), motion
+    return replace(checked, means=means, gathered=gathered), motion
 
 
 def _aligned_volumes(checked: CheckedScan, compute: Compute) -> "AlignedVolumes | None":
@@ -224,12 +231,12 @@ def find_mask(checked: CheckedScan, compute: Compute = SERIAL) -> np.ndarray:
         return load_mask(checked.mask_file, checked.grid)[0]
     if checked.mask == "none":
         return np.ones(checked.grid.shape, bool)
-    weighted = checked.acquisition.weighted
     if aligned := _aligned_volumes(checked, compute):
-        means = aligned.means(weighted)
+        b0, mean = aligned.means(checked.acquisition)
     else:
-        means = mean_images(flat_volumes(checked.images, checked.volumes, compute), weighted, checked.grid.shape)
-    mask = automatic_mask(*means, checked.grid.affine)
+        volumes = flat_volumes(checked.images, checked.volumes, compute)
+        b0, mean = checked.means or mean_images(volumes, checked.acquisition.weighted, checked.grid.shape)
+    mask = automatic_mask(b0, mean, checked.grid.affine)
     if not mask.any():
         raise BadDataError(
             f"{checked.files.images[0]}: the computed mask is empty, as no tissue stands out at b=0. "
@@ -241,7 +248,10 @@ def find_mask(checked: CheckedScan, compute: Compute = SERIAL) -> np.ndarray:
 def load_scan(
     checked: CheckedScan, mask: np.ndarray | None = None, *, keep_outliers: bool = False, compute: Compute = SERIAL
 ) -> LoadedScan:
-    """Read the voxels inside a mask, by default :func:`find_mask`'s, holding no more of the image than those."""
+    """Read the voxels inside a mask, by default :func:`find_mask`'s, holding no more of the image than those.
+
+    Voxels that :func:`align_scan` has read already become the scan's own, and are overwritten.
+    """
     mask = find_mask(checked, compute) if mask is None else mask
     weighted, n_masked = checked.acquisition.weighted, int(mask.sum())
     if aligned := _aligned_volumes(checked, compute):
@@ -251,13 +261,15 @@ def load_scan(
                 f"{checked.files.images[0]}: motion took all of the mask out of the field of view. Give a larger mask."
             )
     volumes = aligned.within(mask, weighted) if aligned else flat_volumes(checked.images, checked.volumes, compute)
-    signal, b0 = gather(volumes, weighted, mask)
+    is_read = checked.gathered is not None and np.array_equal(checked.gathered.mask, mask)
+    gathered = checked.gathered if checked.gathered and is_read else gather(volumes, weighted, mask)
+    signal = gathered.signal
     gain_warnings = _match_gains(checked, signal)
     try:
         scan, voxel_warnings = clean_scan(signal, mask, checked.grid.affine, checked.acquisition, compute)
     except BadDataError as error:
         raise BadDataError(f"{checked.files.images[0]}: {error}") from error
-    if n_outside := np.count_nonzero(b0.gaps() & ~mask):
+    if n_outside := np.count_nonzero(gathered.b0_gaps & ~mask):
         voxel_warnings += (note(f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask."),)
     if aligned:
         scan = with_gaps_predicted(scan, aligned.resampler.out_of_view(scan.mask))
@@ -280,7 +292,7 @@ def load_scan(
         warnings += motion_warnings(checked.motion, checked.volumes, screened.volumes)
     if aligned:
         scan = replace(scan, noise_kept=aligned.resampler.noise_kept(scan.mask, weighted))
-    return LoadedScan(scan, b0.image(), warnings + damage + table, estimates, screened.outlier_map)
+    return LoadedScan(scan, gathered.b0, warnings + damage + table, estimates, screened.outlier_map)
 
 
 def _unseen_note(n_unseen: int, n_masked: int) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -65,17 +66,41 @@ def mean_images(
     return b0.image(), weighted_mean.image()
 
 
-def gather(volumes: Iterator[np.ndarray], weighted: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, RunningMean]:
-    """Return the (n_voxels, n_volumes) signal inside the mask, and the whole mean b=0 image."""
-    positions = file_positions(mask)
-    signal = np.empty((len(positions), len(weighted)), np.float32)
-    batch = np.empty((_BATCH, len(positions)), np.float32)
-    b0 = RunningMean(mask.shape)
-    for index, volume in enumerate(volumes):
-        if not weighted[index]:
-            b0.add(volume)
-        row = index % _BATCH
-        volume.take(positions, out=batch[row], mode="clip")  # The default mode would work on a copy.
-        if row == _BATCH - 1 or index == len(weighted) - 1:
-            signal[:, index - row : index + 1] = batch[: row + 1].T
-    return signal, b0
+@dataclass(frozen=True, eq=False)
+class Gathered:
+    """The (n_voxels, n_volumes) signal inside an (x, y, z) mask, the whole mean b=0 image, and that image's gaps."""
+
+    mask: np.ndarray
+    signal: np.ndarray
+    b0: np.ndarray
+    b0_gaps: np.ndarray
+
+
+class Gathering:
+    """Collects the voxels of a mask from flattened volumes, which come in order."""
+
+    def __init__(self, weighted: np.ndarray, mask: np.ndarray) -> None:
+        self._weighted, self._mask, self._positions, self._count = weighted, mask, file_positions(mask), 0
+        self._signal = np.empty((len(self._positions), len(weighted)), np.float32)
+        self._batch = np.empty((_BATCH, len(self._positions)), np.float32)
+        self._b0 = RunningMean(mask.shape)
+
+    def add(self, volume: np.ndarray) -> None:
+        index, row = self._count, self._count % _BATCH
+        if not self._weighted[index]:
+            self._b0.add(volume)
+        volume.take(self._positions, out=self._batch[row], mode="clip")  # The default mode would work on a copy.
+        if row == _BATCH - 1 or index == len(self._weighted) - 1:
+            self._signal[:, index - row : index + 1] = self._batch[: row + 1].T
+        self._count += 1
+
+    def result(self) -> Gathered:
+        return Gathered(self._mask, self._signal, self._b0.image(), self._b0.gaps())
+
+
+def gather(volumes: Iterator[np.ndarray], weighted: np.ndarray, mask: np.ndarray) -> Gathered:
+    """Return the voxels of a mask, from all of a scan's flattened volumes."""
+    gathering = Gathering(weighted, mask)
+    for volume in volumes:
+        gathering.add(volume)
+    return gathering.result()

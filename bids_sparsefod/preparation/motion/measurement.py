@@ -5,6 +5,7 @@ Limits on lengths are in units of the finest level's resolution, which is about 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -130,17 +131,23 @@ def _align_shells(
     compute: Compute,
 ) -> list[Shell]:
     """The largest group of each phase encoding finds its axis, and lends its currents to those too small for any."""
-    shells: list[Shell] = []
     leaders: dict[str, Shell] = {}
-    for group in groups:
+
+    def align(group: np.ndarray, compute: Compute) -> Shell:
         encoding, shell = str(encodings[group[0]]), Shell.at_rest(group, gradients[group])
         candidates = axes[["ijk".index(encoding[0])]] if encoding else axes
         if leader := leaders.get(encoding):
             shell = replace(shell, phase=leader.phase, currents=leader.currents)
-        shells.append(align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute))
-        if shells[-1].uncertainty < _SETTLED * levels[-1].unit:
-            leaders.setdefault(encoding, shells[-1])
-    return shells
+        return align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute)
+
+    firsts = np.unique([encodings[group[0]] for group in groups], return_index=True)[1].tolist()
+    shells = {index: align(groups[index], compute) for index in firsts}
+    for shell in shells.values():
+        if shell.uncertainty < _SETTLED * levels[-1].unit:
+            leaders[str(encodings[shell.volumes[0]])] = shell
+    others = [index for index in range(len(groups)) if index not in shells]
+    shells |= zip(others, compute.run_all([partial(align, groups[index], SERIAL) for index in others]), strict=True)
+    return [shells[index] for index in range(len(groups))]
 
 
 @dataclass(frozen=True, eq=False)

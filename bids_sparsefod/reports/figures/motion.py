@@ -53,6 +53,6 @@ def _before_and_after(motion: Motion) -> Figure:
 
     caption = (
         "How much the weighted volumes differ from each other. White matter should be bright. A bright rim round the "
-        f"brain or the ventricles is misalignment, and should be gone afterwards. {_OUTCOMES[motion.outcome]}"
+        f"brain or the ventricles is misalignment, and should fade afterwards. {_OUTCOMES[motion.outcome]}"
     )
     return Figure("Before and after alignment", caption, [panel(p, stage) for p in motion.previews for stage in (0, 1)])

@@ -37,7 +37,7 @@ class Level:
 
     Attributes
     ----------
-    images : list of (x, y, z) float32 arrays
+    images : (n_volumes, x, y, z) float32 array
         Compressed to less than one, and NaN where they are unknown.
     affine : (4, 4) array
         From their indices to positions.
@@ -47,7 +47,7 @@ class Level:
         Near voxels that are zero in every volume. The edge of a mask that was applied does not move with the head.
     """
 
-    images: list[np.ndarray]
+    images: np.ndarray
     affine: np.ndarray
     unit: float
     blank: np.ndarray
@@ -135,16 +135,18 @@ def build_pyramid(
     unit = max(np.max(sizes * shape) / _VOXELS_ACROSS, sizes.min())
     shrinking = _Shrinking.of(shape, affine, unit, _BLUR[0])
 
-    def read(volume: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        volume = _magnitudes(volume).transpose(axes)[:: signs[0], :: signs[1], :: signs[2]]
-        volume = np.ascontiguousarray(volume, np.float32)
-        return shrinking(volume), volume > 0, slice_sums(volume)
+    # One block, which the system gets back afterwards. It would not get back many small ones.
+    images = np.empty((sum(map(len, groups)), *shrinking.shape), np.float32)
 
-    images, sums, filled = [], [], np.zeros(shape, bool)
-    for image, positive, own_sums in stream((partial(read, volume) for volume in volumes), compute):
-        images.append(image)
+    def read(index: int, volume: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        volume = _magnitudes(volume).transpose(axes)[:: signs[0], :: signs[1], :: signs[2]]
+        images[index] = shrinking(volume)
+        return volume > 0, slice_sums(volume)
+
+    sums, filled = [], np.zeros((), bool)
+    for positive, own_sums in stream((partial(read, *each) for each in enumerate(volumes)), compute):
         sums.append(own_sums)
-        filled = positive | filled
+        filled = filled | positive
     gains = [slice_gains(np.array(along), groups) for along in zip(*sums, strict=True)]
     damaged = [gains[world][:, :: signs[world]] < 1 for world in np.argsort(axes)]
     return Pyramid(_levels(images, shrinking, gains, ~filled, compute), tuple(damaged))
@@ -192,11 +194,19 @@ class _Shrinking:
             change[axis, [axis, 3]] = step, (step - 1) / 2
         return cls(matrices, in_view, affine @ change, unit)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.matrices))
+
     def __call__(self, volume: np.ndarray) -> np.ndarray:
-        first, second, third = self.matrices
-        planes = first @ np.ascontiguousarray(volume, np.float32).reshape(len(volume), -1)
-        rows = second @ planes.reshape(-1, *volume.shape[1:])
-        return (rows.reshape(-1, volume.shape[2]) @ third.T).reshape(len(first), len(second), len(third))
+        """Take the axes in the order in which they lie in memory: turning a large volume would cost more."""
+        order = np.argsort(-np.abs(volume.strides), kind="stable")
+        volume = volume.transpose(order)
+        ways = [slice(None, None, -1 if stride < 0 else 1) for stride in volume.strides]
+        first, second, third = (np.ascontiguousarray(self.matrices[a][:, w]) for a, w in zip(order, ways, strict=True))
+        planes = first @ np.ascontiguousarray(volume[tuple(ways)], np.float32).reshape(len(volume), -1)
+        rows = (second @ planes.reshape(-1, *volume.shape[1:])).reshape(-1, volume.shape[2])
+        return (rows @ third.T).reshape(len(first), len(second), len(third)).transpose(np.argsort(order))
 
 
 def _even_out(image: np.ndarray, gains: list[np.ndarray]) -> None:
@@ -212,7 +222,7 @@ def _even_out(image: np.ndarray, gains: list[np.ndarray]) -> None:
 
 
 def _levels(
-    images: list[np.ndarray], shrinking: _Shrinking, gains: list[np.ndarray], blank: np.ndarray, compute: Compute
+    images: np.ndarray, shrinking: _Shrinking, gains: list[np.ndarray], blank: np.ndarray, compute: Compute
 ) -> tuple[Level, ...]:
     """Return the level of the images that ``shrinking`` has made, after the coarser ones that are made from them."""
     shares = [along @ matrix.T for along, matrix in zip(gains, shrinking.matrices, strict=True)]
@@ -220,7 +230,7 @@ def _levels(
     steps, stacks, blanks = [shrinking], [images], [shrinking(blank)]
     for blur in _BLUR[1:]:
         step = _Shrinking.of(blanks[-1].shape, steps[-1].affine, 2 * steps[-1].unit, blur)
-        stacks.append(compute.run_all([partial(step, image) for image in stacks[-1]]))
+        stacks.append(np.stack([step(image) for image in stacks[-1]]))
         steps.append(step)
         blanks.append(np.zeros(stacks[-1][0].shape))  # The outline is needed to catch large motion.
     levels = []
