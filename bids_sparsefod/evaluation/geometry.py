@@ -89,12 +89,13 @@ class Scene:
 
     def curved(self) -> list[Shape]:
         pose = self._pose()
-        return [Tube(self._near_centre() - 0.4 * pose[1], pose, 0.3, 0.8, 1 / self.rng.uniform(0.65, 0.9))]
+        origin, radius = self._near_centre() - 0.4 * pose[1], self.rng.uniform(0.65, 0.9)
+        return [Tube(origin, pose, half_width=0.3, half_height=0.8, curvature=1 / radius)]
 
     def crossing(self, half_width: float = 0.45, place: np.ndarray = _CENTRE) -> list[Shape]:
         pose, origin = self._pose(), place + self._near_centre()
         angle = self.rng.uniform(45, 90) if self.crossing_angle is None else self.crossing_angle
-        return [Tube(origin, turned, half_width, 0.8) for turned in (pose, _turn(2, angle) @ pose)]
+        return [Tube(origin, turned, half_width, half_height=0.8) for turned in (pose, _turn(2, angle) @ pose)]
 
     def kissing(self, half_width: float = 0.3, place: np.ndarray = _CENTRE) -> list[Shape]:
         pose, origin = self._pose(), place + self._near_centre()
@@ -108,7 +109,7 @@ class Scene:
         return [self._fan(-1.3 * _turn(2, heading)[0], heading)]
 
     def thin(self) -> list[Shape]:
-        return [Tube(self._near_centre(), self._pose(), 0.3, 0.8), *self._threads()]
+        return [Tube(self._near_centre(), self._pose(), half_width=0.3, half_height=0.8), *self._threads()]
 
     def mixed(self) -> list[Shape]:
         """Put each arrangement in a corner of its own: they reach into each other, but seldom more than three deep."""
@@ -118,7 +119,7 @@ class Scene:
             *self.crossing(0.22, corners[0]),
             *self.kissing(0.14, corners[2]),
             self._fan(corners[1] / 2, np.degrees(np.arctan2(corners[1, 1], corners[1, 0]))),
-            Tube(corners[0] / 2 - corners[1] / 2, steep, 0.22, 0.22),
+            Tube(corners[0] / 2 - corners[1] / 2, steep, half_width=0.22, half_height=0.22),
             *self._threads(),
         ]
 
@@ -127,11 +128,11 @@ class Scene:
         azimuth = self.rng.uniform(0, 2 * np.pi, 12)
         places = 0.7 * np.column_stack([np.cos(azimuth), np.sin(azimuth), np.zeros_like(azimuth)])
         emptiest = np.max([bundle.depth(places) for bundle in bundles], axis=0).argmin()
-        return Tube(places[emptiest], _turn(1, 90), 0.22, 0.28)
+        return Tube(places[emptiest], _turn(1, 90), half_width=0.22, half_height=0.28)
 
     def _fan(self, apex: np.ndarray, heading: float) -> Fan:
         pose = self._tilt() @ _turn(2, heading)
-        return Fan(apex + self._near_centre(), pose, np.radians(self.rng.uniform(22, 32)), 0.6)
+        return Fan(apex + self._near_centre(), pose, np.radians(self.rng.uniform(22, 32)), half_height=0.6)
 
     def _threads(self) -> list[Shape]:
         """Return gently curved bundles one voxel thin, tilted so little that they stay inside a flat grid."""

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 _REPULSION_STEPS = 60
+_FIRST_MOVE, _LAST_MOVE = 0.2, 0.005  # of the spacing between axes
 _SAME_AXIS_COSINE = np.cos(np.radians(6.0))  # Motion correction turns repeats of one direction slightly apart.
 
 
@@ -15,11 +16,11 @@ def even_axes(count: int) -> np.ndarray:
     A spiral is relaxed by electrostatic repulsion, so any count is possible and the result is always the same.
     """
     height = (np.arange(count) + 0.5) / count
-    azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))
+    azimuth = np.arange(count) * np.pi * (3 - np.sqrt(5))  # the golden angle
     radius = np.sqrt(1 - height**2)
     axes = np.column_stack([radius * np.cos(azimuth), radius * np.sin(azimuth), height])
     spacing = np.sqrt(2 * np.pi / count)
-    for step in np.geomspace(0.2, 0.005, _REPULSION_STEPS if count > 1 else 0) * spacing:
+    for step in np.geomspace(_FIRST_MOVE, _LAST_MOVE, _REPULSION_STEPS if count > 1 else 0) * spacing:
         cosine = axes @ axes.T
         np.fill_diagonal(cosine, 0)
         force = (1 / (1 + cosine) ** 2 - 1 / (1 - cosine) ** 2) @ axes

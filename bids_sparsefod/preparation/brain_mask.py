@@ -17,6 +17,8 @@ _UNATTENUATED = 1.3  # Noise is about as bright at b=0 as at any other b-value.
 _NOISE_PEAK, _SMOOTHED_NOISE_PEAK = 2.5, 1.3  # Times its mean: what most Rayleigh noise stays below.
 _LEAST_BACKGROUND = 0.1  # Of the voxels that have a signal.
 _BRIDGE = 0.12  # Of the depth of the object's deepest point: what is thinner than twice this is not brain.
+_TISSUE_REACH, _BRIGHT_REACH = 2.0, 1.5  # Times that depth: how far the eroded core grows back into each.
+_CAP_PERCENTILE = 99.5  # A few very bright voxels must not set a level.
 _SMALLEST_PIECE = 0.05  # Of the largest piece.
 _LARGEST_HOLE = 0.02  # Of the brain. A larger dark region is a gap in a phantom, not an iron-rich nucleus.
 _OTHER_AXES = ((1, 2), (0, 2), (0, 1))
@@ -57,7 +59,7 @@ def _tissue_levels(b0: np.ndarray, weighted: np.ndarray) -> tuple[float, float]:
     """
 
     def capped(values: np.ndarray) -> np.ndarray:
-        return np.clip(values, 0, np.percentile(values, 99.5, method="lower"))
+        return np.clip(values, 0, np.percentile(values, _CAP_PERCENTILE, method="lower"))
 
     likeness = capped(weighted) ** 2 * capped(b0 - weighted)
     if not likeness.any():
@@ -88,9 +90,9 @@ def _outline(tissue: np.ndarray, bright: np.ndarray, spacing: np.ndarray) -> np.
     core = _large_pieces(inside > radius)
     outlined = np.zeros(core.shape, bool)
     if core.any():
-        box = _box(core, (2 * radius / spacing).astype(int) + 1)
+        box = _box(core, (_TISSUE_REACH * radius / spacing).astype(int) + 1)
         distance, tissue, bright = depth(~core[box]), tissue[box], bright[box]
-        brain = (tissue & (distance <= 2 * radius)) | (bright & (distance <= 1.5 * radius))
+        brain = (tissue & (distance <= _TISSUE_REACH * radius)) | (bright & (distance <= _BRIGHT_REACH * radius))
         outlined[box] = _with_small_holes(_large_pieces(brain | (_fill_slices(brain) & bright)))
     return outlined
 

@@ -13,6 +13,7 @@ _LARGEST_RATIO = 1e3  # A b=0 signal this far below a voxel's other values is a 
 _CHUNK = 4096  # voxels
 _SAMPLE = 20_000  # voxels
 _CLEAR_WEIGHTING = 500.0  # s/mm^2
+_DARK_B0, _AS_BRIGHT = 0.7, 0.99  # of the brightest b=0
 
 
 def clean_scan(
@@ -92,9 +93,9 @@ def odd_volumes(scan: MaskedScan, numbers: np.ndarray, gains: np.ndarray | float
     brightest = level[~weighted].max()
     findings = (
         (level == 0, "There is no signal in {}"),
-        (~weighted & (level > 0) & (level < 0.7 * brightest), "The b-value is 0, yet the image is dark, in {}"),
+        (~weighted & (level > 0) & (level < _DARK_B0 * brightest), "The b-value is 0, yet the image is dark, in {}"),
         (
-            (scan.acquisition.bvals >= _CLEAR_WEIGHTING) & (level > 0.99 * brightest),
+            (scan.acquisition.bvals >= _CLEAR_WEIGHTING) & (level > _AS_BRIGHT * brightest),
             "The b-value is high, yet the image is as bright as b=0, in {}",
         ),
     )

@@ -11,6 +11,7 @@ from bids_sparsefod.io.files.nifti_reader import open_image
 from bids_sparsefod.model.scan.gradient_table import B0_THRESHOLD, MIN_DIRECTIONS, count_directions
 
 _LONGEST_SERIES = 12  # volumes
+_LEAST_RISE, _HIGHEST_IN_OTHER_UNITS = 0.5, 5.0  # b-values, as if in ms/um^2
 
 
 def why_auxiliary(parts: Sequence[Found], beside: Sequence[Sequence[Found]]) -> str | None:
@@ -47,8 +48,8 @@ def _why_unfittable(parts: Sequence[Found]) -> str | None:
 
 def _unweighted(bvals: np.ndarray) -> bool:
     """Values of 1, 2 or 3 above a lower one are more likely to be in other units, which the user has to hear about."""
-    in_other_units = np.count_nonzero((bvals > bvals.min() + 0.5) & (bvals < 5)) >= MIN_DIRECTIONS
-    return bool((bvals <= B0_THRESHOLD).all() and not in_other_units)
+    count = np.count_nonzero((bvals > bvals.min() + _LEAST_RISE) & (bvals < _HIGHEST_IN_OTHER_UNITS))
+    return bool((bvals <= B0_THRESHOLD).all() and count < MIN_DIRECTIONS)
 
 
 def _length(parts: Sequence[Found]) -> int:

@@ -11,6 +11,7 @@ from bids_sparsefod import __version__
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.evaluation.phantom import MERGE_DEGREES, SMALLEST_FIBRE, Label, Phantom
 from bids_sparsefod.evaluation.simulation import noise_level, simulate_volumes
+from bids_sparsefod.io.bids.dataset import DESCRIPTION
 from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION, VECTOR_ENCODING
 from bids_sparsefod.io.dwi.gradients import write_gradients
 from bids_sparsefod.io.files.atomic import write_json, write_text
@@ -20,7 +21,6 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 
 TRUTH_FOLDER = Path("derivatives/truth")
 
-_DESCRIPTION = "dataset_description.json"
 _NAME = "Phantoms simulated by bids-sparsefod"
 _BIDS_VERSION = "1.10.0"
 _README = (
@@ -80,7 +80,7 @@ def write_phantom(
 
 def start_dataset(folder: Path, name: str, readme: str) -> None:
     """Describe a raw dataset in a folder that is new, empty or that dataset already: real data are never replaced."""
-    description = folder / _DESCRIPTION
+    description = folder / DESCRIPTION
     occupied = folder.is_dir() and any(not entry.name.startswith(".") for entry in folder.iterdir())
     if occupied and not (description.exists() and read_json(description).get("Name") == name):
         raise UsageError(f"{folder} holds files that this command did not make. Choose a new or empty folder.")
@@ -91,7 +91,7 @@ def start_dataset(folder: Path, name: str, readme: str) -> None:
 def _describe(folder: Path, name: str, kind: str) -> None:
     generator = {"Name": "sparsefod", "Version": __version__}
     description = {"Name": name, "BIDSVersion": _BIDS_VERSION, "DatasetType": kind, "GeneratedBy": [generator]}
-    write_json(description, folder / _DESCRIPTION)
+    write_json(description, folder / DESCRIPTION)
 
 
 def _write_truth(phantom: Phantom, folder: Path, stem: str) -> tuple[Path, Path]:

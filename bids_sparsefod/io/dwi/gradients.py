@@ -18,6 +18,7 @@ from bids_sparsefod.model.scan.gradient_table import B0_THRESHOLD, CheckedTable,
 QSIPREP_B0_THRESHOLD = 100.0  # s/mm^2
 DEFAULT_SETTINGS = GradientSettings()
 _SAME_VECTOR = 0.02
+_SAME_BVAL = 0.05  # relative
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +183,7 @@ def _contradiction(series: Series, affine: np.ndarray, convention: str, world: S
         return (f"{name} was used, and the .bval and .bvec beside it were ignored. {error}",)
     if not _same_axes(pair, world):
         difference = f"{Path(series.bvec).name} give different directions"
-    elif not np.allclose(pair.bvals, world.bvals, rtol=0.05, atol=SHELL_TOLERANCE):
+    elif not np.allclose(pair.bvals, world.bvals, rtol=_SAME_BVAL, atol=SHELL_TOLERANCE):
         difference = f"{Path(series.bval).name} give different b-values"
     else:
         return ()

@@ -8,6 +8,8 @@ from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.files.nifti_reader import Grid, load_image, open_image, reorder_onto
 from bids_sparsefod.model.notes import note
 
+_HIGHEST_PROBABILITY = 1.5  # Interpolation overshoots one. Higher values are labels or intensities.
+
 
 def load_mask(path: Path | str, grid: Grid) -> tuple[np.ndarray, tuple[str, ...]]:
     """Return a mask as an (x, y, z) bool array on ``grid``, and warnings about what that took."""
@@ -39,7 +41,7 @@ def _binarise(values: np.ndarray, name: str) -> tuple[np.ndarray, tuple[str, ...
     values = np.nan_to_num(values, posinf=0, neginf=0)
     top = values.max()
     between = (values > 0) & (values < top / 2)
-    if top > 1.5 or not between.any():
+    if top > _HIGHEST_PROBABILITY or not between.any():
         return values > 0, ()
     message = f"The mask {name} is not binary. Values of {top / 2:.2g} and above count as inside."
     return values >= top / 2, (note(message),)

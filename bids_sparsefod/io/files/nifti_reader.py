@@ -34,6 +34,7 @@ _LARGEST_OFFSET = 2**28  # bytes of header extensions
 _LARGE_IMAGE, _MOST_PACKING = 2**30, 200  # Bytes, and times the file's size. A scan's noise packs tenfold at best.
 _UNITS = {1: ("meter", 1e3), 3: ("micron", 1e-3)}  # by NIfTI's code, in mm; any other is taken for mm
 _BELIEVABLE_VOXELS = (0.005, 100.0)  # mm
+_SAME_AXES = 0.05  # in any direction cosine
 _COPY_AGAIN = "Copy or convert it again."
 
 # nibabel reports the header fields that it repairs. None of them matters to the user.
@@ -241,7 +242,7 @@ def _read_space(path: Path, header: Any, stored: np.ndarray, made_from: Grid | N
     if made_from is not None:
         # Many tools copy a scan's affine and write "mm" regardless. Units are a thousandfold apart, so sizes tell.
         ratio = size * made_from.space.mm_per_unit / nib.affines.voxel_sizes(made_from.affine).min()
-        if abs(math.log10(ratio)) < 1.5:
+        if abs(math.log(ratio, 1000)) < 0.5:
             return replace(space, unit=made_from.space.unit, mm_per_unit=made_from.space.mm_per_unit), ()
     if space.unit == "mm" or _BELIEVABLE_VOXELS[0] <= size * space.mm_per_unit <= _BELIEVABLE_VOXELS[1]:
         return space, ()
@@ -254,7 +255,7 @@ def _read_space(path: Path, header: Any, stored: np.ndarray, made_from: Grid | N
 
 def _qform_agrees(header: Any, sform: np.ndarray) -> bool:
     try:
-        return np.allclose(voxel_axes(header.get_qform()), voxel_axes(sform), atol=0.05)
+        return np.allclose(voxel_axes(header.get_qform()), voxel_axes(sform), atol=_SAME_AXES)
     except (HeaderDataError, ValueError):
         return False
 

@@ -7,18 +7,28 @@ neighbours has a lane.
 import numpy as np
 
 from bids_sparsefod.methods.sparsefod.priors import Priors
-from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, NEIGHBOURS, Voxel, Workspace
+from bids_sparsefod.methods.sparsefod.voxel import (
+    FIBRE_ROWS,
+    MAX_FIBRES,
+    NEIGHBOURS,
+    PROBABILITY,
+    VARIANCE,
+    WEIGHT,
+    Voxel,
+    Workspace,
+    X,
+    Y,
+    Z,
+)
 from bids_sparsefod.model.scan.neighbours import closeness
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.lanes import WIDTH, exp, load, pad, sqrt, store, total, where_above, zeros
 
-VARIANCE, PROBABILITY = 3, 4  # columns of Workspace.expected
-_WEIGHT = 3  # the row after x, y and z, in the stencil as in the workspace
 _SHARED_ERROR = 3.0  # The neighbours' own variance, relative to that of a fibre round their prediction.
 
 
 def build_stencil(steps: np.ndarray) -> np.ndarray:
-    """Return the (4, NEIGHBOURS) table of the steps to the neighbours, and of their closeness."""
+    """Return the table of the steps to the neighbours, with their closeness as its row WEIGHT."""
     return pad(np.vstack([steps.T, closeness(steps)]))
 
 
@@ -29,9 +39,9 @@ def gather_neighbours(voxels: np.ndarray, rows: np.ndarray, tissue: float, nearb
         other = voxels[max(rows[lane], 0)]
         count = other.count * (rows[lane] >= 0)
         for k in range(MAX_FIBRES):  # Absent fibres too, since a branch would cost more.
-            nearby[4 * k, lane], nearby[4 * k + 1, lane] = other.axes[k, 0], other.axes[k, 1]
-            nearby[4 * k + 2, lane] = other.axes[k, 2]
-            nearby[4 * k + _WEIGHT, lane] = other.weights[k] / tissue * (k < count)
+            for column in range(3):
+                nearby[FIBRE_ROWS * k + column, lane] = other.axes[k, column]
+            nearby[FIBRE_ROWS * k + WEIGHT, lane] = other.weights[k] / tissue * (k < count)
 
 
 @lean_kernel
@@ -50,29 +60,26 @@ def _match(axis: np.ndarray, stencil: np.ndarray, priors: Priors, work: Workspac
     nearby, support = work.nearby, zeros()
     for start in range(0, NEIGHBOURS, WIDTH):
         x, y, z = zeros(), zeros(), zeros()
-        for row in range(0, 4 * MAX_FIBRES, 4):
-            near_x, near_y, near_z = (
-                load(nearby, row, start),
-                load(nearby, row + 1, start),
-                load(nearby, row + 2, start),
-            )
+        for row in range(0, FIBRE_ROWS * MAX_FIBRES, FIBRE_ROWS):
+            near_x, near_y = load(nearby, row + X, start), load(nearby, row + Y, start)
+            near_z = load(nearby, row + Z, start)
             cosine = near_x * axis[0] + near_y * axis[1] + near_z * axis[2]
             distance = (1 - cosine * cosine) * (1 / priors.match_width**2)
-            weight = load(nearby, row + _WEIGHT, start) * exp(distance * distance * -np.log(2))
+            weight = load(nearby, row + WEIGHT, start) * exp(distance * distance * -np.log(2))
             weight = where_above(cosine, 0, weight, 0 - weight)
             x, y, z = x + weight * near_x, y + weight * near_y, z + weight * near_z
         length = sqrt(x * x + y * y + z * z + 1e-12)
-        near = load(stencil, _WEIGHT, start)
+        near = load(stencil, WEIGHT, start)
         along = (
-            load(stencil, 0, start) * axis[0] + load(stencil, 1, start) * axis[1] + load(stencil, 2, start) * axis[2]
+            load(stencil, X, start) * axis[0] + load(stencil, Y, start) * axis[1] + load(stencil, Z, start) * axis[2]
         )
         along = along * along * near
         weight = length * near * (1 + priors.along_fibre * along * along)
         scale = 1 / length
-        store(work.matches, 0, start, x * scale)
-        store(work.matches, 1, start, y * scale)
-        store(work.matches, 2, start, z * scale)
-        store(work.matches, _WEIGHT, start, weight)
+        store(work.matches, X, start, x * scale)
+        store(work.matches, Y, start, y * scale)
+        store(work.matches, Z, start, z * scale)
+        store(work.matches, WEIGHT, start, weight)
         support += weight
     return total(support)
 
@@ -83,11 +90,11 @@ def _extrapolate(matches: np.ndarray, support: float, stencil: np.ndarray, ridge
     base, slope_x, slope_y, slope_z = _centre_coefficients(matches, support, stencil, ridge)
     x, y, z, leverage = zeros(), zeros(), zeros(), zeros()
     for start in range(0, NEIGHBOURS, WIDTH):
-        tilt = load(stencil, 0, start) * slope_x + load(stencil, 1, start) * slope_y + load(stencil, 2, start) * slope_z
-        share = load(matches, _WEIGHT, start) * (base - tilt) * (1 / support)
-        x += share * load(matches, 0, start)
-        y += share * load(matches, 1, start)
-        z += share * load(matches, 2, start)
+        tilt = load(stencil, X, start) * slope_x + load(stencil, Y, start) * slope_y + load(stencil, Z, start) * slope_z
+        share = load(matches, WEIGHT, start) * (base - tilt) * (1 / support)
+        x += share * load(matches, X, start)
+        y += share * load(matches, Y, start)
+        z += share * load(matches, Z, start)
         leverage += share * share
     scale = 1 / np.sqrt(total(x) ** 2 + total(y) ** 2 + total(z) ** 2 + 1e-12)
     axis[0], axis[1], axis[2] = total(x) * scale, total(y) * scale, total(z) * scale
@@ -101,8 +108,8 @@ def _centre_coefficients(
     """Return ``1 + m.s`` and ``s = (C + ridge I)^-1 m``, for the weighted mean m and covariance C of the steps."""
     sum_x = sum_y = sum_z = sum_xx = sum_yy = sum_zz = sum_xy = sum_xz = sum_yz = zeros()
     for start in range(0, NEIGHBOURS, WIDTH):
-        share = load(matches, _WEIGHT, start) * (1 / support)
-        x, y, z = load(stencil, 0, start), load(stencil, 1, start), load(stencil, 2, start)
+        share = load(matches, WEIGHT, start) * (1 / support)
+        x, y, z = load(stencil, X, start), load(stencil, Y, start), load(stencil, Z, start)
         sum_x, sum_y, sum_z = sum_x + share * x, sum_y + share * y, sum_z + share * z
         sum_xx, sum_yy, sum_zz = sum_xx + share * x * x, sum_yy + share * y * y, sum_zz + share * z * z
         sum_xy, sum_xz, sum_yz = sum_xy + share * x * y, sum_xz + share * x * z, sum_yz + share * y * z

@@ -13,13 +13,13 @@ from bids_sparsefod.methods.sparsefod.refinement import Problem, refine
 from bids_sparsefod.methods.sparsefod.signal_model import B_VALUE, write_shape
 from bids_sparsefod.methods.sparsefod.voxel import (
     BEST,
+    BEST_RESIDUAL,
+    INVERSE_SD,
     KEPT_SHAPES,
     MEASURED,
     OWN_SHAPE,
-    PRECISION,
-    RESIDUAL,
     TRIAL,
-    WEIGHTED,
+    WHITENED,
     Voxel,
     Workspace,
 )
@@ -35,18 +35,18 @@ _SEARCH_AXES = 64
 _SAME_COSINE = 0.94  # Sets whose fibres all lie within 20 degrees of each other's are not rivals.
 _MERGE_COSINE = 0.55  # A dropped fibre's weight goes to another within 57 degrees, or else to grey matter.
 _MOST_FOUND = 3  # A further fibre has to come from a neighbour: the residual cannot tell where it points.
-_NEW_SHARE = 0.3
+_NEW_SHARE = 0.3  # of the tissue, with which a new fibre starts
 
 # Rivals beyond these limits never win, so they are not worth a fit.
-_HOPELESS_MISFIT = (2.0, 30.0)  # times the voxel's own chi-squared, and added to it
+_WORST_RATIO, _WORST_EXCESS = 2.0, 30.0  # times the voxel's own chi-squared, and added to it
 _FAINT_RESIDUAL = 3.0  # chi-squared that a new fibre would explain
-_CERTAIN_FIBRE = 30.0  # significance
+_CERTAIN_FIBRE = 30.0  # Wald statistic
 
 
 class Data(NamedTuple):
     """A row for each voxel."""
 
-    precision: np.ndarray  # (n, 2) float32: one over the standard deviation of the b=0 mean and of a weighted volume
+    inverse_sd: np.ndarray  # (n, 2) float32: one over the standard deviation of the b=0 mean and of a weighted volume
     tissue: np.ndarray  # (n,) float32: the weight of a fibre that would fill the voxel
     neighbours: np.ndarray
 
@@ -88,11 +88,11 @@ def sweep(
         tissue = np.float64(data.tissue[row])
         for column in range(0, work.data.shape[1], WIDTH):
             measured = load(signal, row - start, column)
-            precision = where_above(load(problem.kernel.table, B_VALUE, column), 0, data.precision[row, 1], 0)
+            inverse_sd = where_above(load(problem.kernel.table, B_VALUE, column), 0, data.inverse_sd[row, 1], 0)
             store(work.data, MEASURED, column, measured)
-            store(work.data, PRECISION, column, precision)
-            store(work.data, WEIGHTED, column, measured * precision)
-        work.data[PRECISION, 0] = data.precision[row, 0]
+            store(work.data, INVERSE_SD, column, inverse_sd)
+            store(work.data, WHITENED, column, measured * inverse_sd)
+        work.data[INVERSE_SD, 0] = data.inverse_sd[row, 0]
         gather_neighbours(voxels, data.neighbours[row], tissue, work.nearby)
         work.models[BEST] = voxels[row]
         refine(BEST, np.inf, tissue, problem, work)
@@ -118,8 +118,8 @@ def _compete(tissue: float, problem: Problem, work: Workspace) -> bool:
 @lean_kernel
 def _propose_neighbour(row: int, voxels: np.ndarray, data: Data, problem: Problem, work: Workspace) -> bool:
     best, chosen = work.models[BEST], -1
-    power = _overlap(work.data, WEIGHTED, work.data)  # Less a unit shape's squared overlap, it is that one's misfit.
-    lowest = _HOPELESS_MISFIT[0] * (power - _overlap(work.data, OWN_SHAPE, work.data) ** 2) + _HOPELESS_MISFIT[1]
+    power = _overlap(work.data, WHITENED, work.data)  # Less a unit shape's squared overlap, it is that one's misfit.
+    lowest = _WORST_RATIO * (power - _overlap(work.data, OWN_SHAPE, work.data) ** 2) + _WORST_EXCESS
     for neighbour in data.neighbours[row]:
         if neighbour >= 0:
             slot = neighbour % KEPT_SHAPES
@@ -140,7 +140,7 @@ def _propose_neighbour(row: int, voxels: np.ndarray, data: Data, problem: Proble
 def _overlap(shapes: np.ndarray, row: int, data: np.ndarray) -> float:
     overlap = zeros()
     for column in range(0, data.shape[1], WIDTH):
-        overlap += load(data, WEIGHTED, column) * load(shapes, row, column)
+        overlap += load(data, WHITENED, column) * load(shapes, row, column)
     return total(overlap)
 
 
@@ -150,11 +150,11 @@ def _propose_addition(tissue: float, norm: float, search: Search, work: Workspac
     if work.models[BEST].count >= _MOST_FOUND:
         return False
     for column in range(0, work.data.shape[1], WIDTH):
-        model = load(work.data, OWN_SHAPE, column) * load(work.data, PRECISION, column) * norm
-        store(work.data, RESIDUAL, column, load(work.data, WEIGHTED, column) - model)
+        model = load(work.data, OWN_SHAPE, column) * load(work.data, INVERSE_SD, column) * norm
+        store(work.data, BEST_RESIDUAL, column, load(work.data, WHITENED, column) - model)
     matches, places = zeros(), zeros()
     for first in range(0, _SEARCH_AXES, WIDTH):
-        match = products(work.data, RESIDUAL, search.patterns, first)
+        match = products(work.data, BEST_RESIDUAL, search.patterns, first)
         matches, places = larger(match, matches), where_above(match, matches, first, places)
     strongest, chosen = largest(matches, places)
     work.models[TRIAL] = work.models[BEST]

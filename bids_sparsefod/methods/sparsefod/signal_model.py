@@ -11,12 +11,15 @@ from bids_sparsefod.methods.sparsefod.voxel import (
     ANISOTROPY,
     DIFFUSIVITY,
     FIRST_FIBRE,
+    FIRST_TANGENT,
     FREE,
     GREY,
     GREY_DIFFUSIVITY,
+    INVERSE_SD,
     MEASURED,
-    MISFIT,
-    PRECISION,
+    PER_FIBRE,
+    RESIDUAL,
+    SECOND_TANGENT,
     Voxel,
     Workspace,
 )
@@ -100,33 +103,33 @@ def write_shape(voxel: Voxel, kernel: Kernel, shapes: np.ndarray, row: int) -> f
 
 @lean_kernel
 def linearise(voxel: Voxel, tissue: float, kernel: Kernel, work: Workspace) -> None:
-    """Fill ``work.jacobian``, scaled by the data's precision. Weights are unknowns in units of ``tissue``.
+    """Fill ``work.jacobian``, in standard deviations of the data. Weights are unknowns in units of ``tissue``.
 
     The fan terms are how the signal would change if the largest fibre spread along one line across it: its second
     derivative in direction, less the part that is the same all round.
     """
-    table, jacobian, size = kernel.table, work.jacobian, FIRST_FIBRE + 3 * voxel.count
-    largest, together = 0, 1e-9
+    table, jacobian, size = kernel.table, work.jacobian, FIRST_FIBRE + PER_FIBRE * voxel.count
+    largest, summed = 0, 1e-9
     for k in range(voxel.count):
         largest = k if voxel.weights[k] > voxel.weights[largest] else largest
-        together += voxel.weights[k]
-    fanning = kernel.fanning * (voxel.weights[largest] / together) ** 2  # In a crossing a fan would hide a third fibre.
+        summed += voxel.weights[k]
+    fanning = kernel.fanning * (voxel.weights[largest] / summed) ** 2  # In a crossing a fan would hide a third fibre.
     for start in range(0, table.shape[1], WIDTH):
         b = load(table, B_VALUE, start)
         contrast = b * (kernel.anisotropy * voxel.anisotropy)
         fibres, shape, fan_along, fan_across = zeros(), zeros(), zeros(), zeros()
         for k in range(voxel.count):
             cosine = _cosines(table, start, voxel.axes, k, 0)
-            first = _cosines(table, start, work.tangents, k, 0)
-            second = _cosines(table, start, work.tangents, k, 3)
+            first = _cosines(table, start, work.tangents, k, FIRST_TANGENT)
+            second = _cosines(table, start, work.tangents, k, SECOND_TANGENT)
             attenuation = _attenuation(voxel, kernel, b, cosine)
             signal = attenuation * voxel.weights[k]
             fibres += signal
             shape += signal * (cosine * cosine - 1 / 3)
             turning = signal * contrast * cosine * -2
-            store(jacobian, FIRST_FIBRE + 3 * k, start, attenuation * tissue)
-            store(jacobian, FIRST_FIBRE + 3 * k + 1, start, turning * first)
-            store(jacobian, FIRST_FIBRE + 3 * k + 2, start, turning * second)
+            store(jacobian, FIRST_FIBRE + PER_FIBRE * k, start, attenuation * tissue)
+            store(jacobian, FIRST_FIBRE + PER_FIBRE * k + 1, start, turning * first)
+            store(jacobian, FIRST_FIBRE + PER_FIBRE * k + 2, start, turning * second)
             if k == largest:
                 fan = signal * contrast * (contrast * cosine * cosine - 0.5) * fanning
                 fan_along, fan_across = fan * (first * first - second * second), fan * first * second * 2
@@ -137,10 +140,10 @@ def linearise(voxel: Voxel, tissue: float, kernel: Kernel, work: Workspace) -> N
         store(jacobian, DIFFUSIVITY, start, fibres * b * -kernel.mean)
         store(jacobian, GREY_DIFFUSIVITY, start, grey * b * (-kernel.grey * voxel.grey))
         mean, slope = _rician_mean(fibres + grey * voxel.grey + free * voxel.free)
-        precision = load(work.data, PRECISION, start)
-        slope *= precision
+        inverse_sd = load(work.data, INVERSE_SD, start)
+        slope *= inverse_sd
         for row in range(GREY, size):
             store(jacobian, row, start, load(jacobian, row, start) * slope)
-        store(jacobian, MISFIT, start, (load(work.data, MEASURED, start) - mean) * precision)
+        store(jacobian, RESIDUAL, start, (load(work.data, MEASURED, start) - mean) * inverse_sd)
         store(jacobian, size, start, fan_along * slope)
         store(jacobian, size + 1, start, fan_across * slope)

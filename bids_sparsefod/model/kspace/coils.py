@@ -14,7 +14,7 @@ from bids_sparsefod.model.kspace.samples import KSpaceSlice, centre_width
 
 _KERNEL = 5  # samples along each axis
 _MOST_SAMPLES = 33  # along each axis
-_WEAKEST_KERNEL = 0.005  # of the largest singular value
+_WEAKEST_KERNEL, _SURE_KERNEL = 0.005, 0.1  # of the largest singular value: never kept below, and always above
 _SQUARINGS = 4
 _CHUNK = 16  # places along the readout
 
@@ -51,7 +51,7 @@ def _projection_lags(block: np.ndarray, sigma: float) -> np.ndarray:
     patches = patches.reshape(width * height * n_coils, -1).astype(complex)
     energies, kernels = linalg.eigh(patches @ patches.conj().T)
     noise = 2 * sigma**2 * np.sum(np.sqrt(patches.shape)) ** 2  # the largest energy that noise alone would give
-    kernels = kernels[:, energies >= np.clip(noise, _WEAKEST_KERNEL**2 * energies[-1], 0.01 * energies[-1])]
+    kernels = kernels[:, energies >= np.clip(noise, _WEAKEST_KERNEL**2 * energies[-1], _SURE_KERNEL**2 * energies[-1])]
     projection = (kernels @ kernels.conj().T).reshape(width, height, n_coils, width, height, n_coils)
     lags = np.zeros((2 * width - 1, 2 * height - 1, n_coils, n_coils), np.complex64)
     for a, b in np.ndindex(width, height):

@@ -18,6 +18,7 @@ _ADVISED_CALIBRATION_LINES = 11
 _AMPLE_CALIBRATION_LINES = 23
 _COILS_PER_FOLD = 2  # With fewer, unfolding is unreliable.
 _WIDEST_STEP = 8  # lines: no array of coils unfolds more along one axis
+_CENTRAL_PARTS = 16  # The centre reaches one such part of the lines each way.
 
 
 def centre_width(sampled: np.ndarray) -> np.ndarray:
@@ -31,7 +32,7 @@ def centre_width(sampled: np.ndarray) -> np.ndarray:
 def line_step(lines: np.ndarray) -> np.ndarray:
     """Return the longest step between acquired lines near the centre of the last axis: R, if they are regular."""
     n_lines = lines.shape[-1]
-    index, reach = np.arange(n_lines, dtype=np.int16), max(n_lines // 16, 1)
+    index, reach = np.arange(n_lines, dtype=np.int16), max(n_lines // _CENTRAL_PARTS, 1)
     before = np.maximum.accumulate(np.where(lines > 0, index, -n_lines), axis=-1)
     after = np.minimum.accumulate(np.where(lines > 0, index, 2 * n_lines)[..., ::-1], axis=-1)[..., ::-1]
     return np.maximum((after - before)[..., n_lines // 2 - reach : n_lines // 2 + reach + 1].max(axis=-1), 1)

@@ -8,6 +8,7 @@ import numpy as np
 from bids_sparsefod.model.sphere import count_axes
 
 SHELL_TOLERANCE = 80.0  # s/mm^2, as in MRtrix3
+_WIDEST_SHELL = 0.1  # of its b-value
 _NEARLY_HIGHEST = 0.75  # of the highest b-value
 
 
@@ -50,7 +51,7 @@ class Acquisition:
     def _split_ramp(self, group: np.ndarray) -> list[np.ndarray]:
         """Cut b-values that rise in small steps, which gaps alone would chain into one shell."""
         b = self.bvals[group]
-        width = max(3 * SHELL_TOLERANCE, 0.1 * b.mean())
+        width = max(3 * SHELL_TOLERANCE, _WIDEST_SHELL * b.mean())
         if b[-1] - b[0] <= width:
             return [group]
         return np.split(group, np.flatnonzero(np.diff((b - b[0]) // width)) + 1)

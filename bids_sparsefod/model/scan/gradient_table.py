@@ -12,11 +12,12 @@ from bids_sparsefod.model.sphere import count_axes
 from bids_sparsefod.model.tensor import design_matrix
 
 B0_THRESHOLD = 50.0  # s/mm^2
-MIN_DIRECTIONS = 6
+MIN_DIRECTIONS = 6  # as many as a tensor has unknowns
 _LARGEST_B = 99_999.0  # s/mm^2. Ex vivo scans stay below it, and b=1000 in s/cm^2 does not.
 _NO_DIRECTION = 1e-3  # A vector shorter than this is a rounded zero.
 _LENGTH_TOLERANCE = 0.01  # On the logarithm of the squared length, as in MRtrix3.
 _FLAT_SCHEME = 1e-3  # Smallest over largest singular value of the tensor design.
+_NEAR_SHELL = 0.05  # Of a b-value that --shells names.
 _LISTED = 8
 
 
@@ -134,7 +135,7 @@ def _in_shells(acquisition: Acquisition, shells: Sequence[float], b0_threshold: 
     keep = ~acquisition.weighted
     for wanted in (b for b in shells if b > b0_threshold):
         distances = np.abs(acquisition.shell_bvals - wanted)
-        if distances.min(initial=np.inf) > max(SHELL_TOLERANCE, 0.05 * wanted):
+        if distances.min(initial=np.inf) > max(SHELL_TOLERANCE, _NEAR_SHELL * wanted):
             present = ", ".join(f"{b:.0f}" for b in acquisition.shell_bvals)
             raise BadDataError(f"There is no shell at b={wanted:g}. Give --shells some of these: {present}.")
         keep[acquisition.shells[distances.argmin()]] = True

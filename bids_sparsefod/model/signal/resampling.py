@@ -4,9 +4,9 @@ import numpy as np
 
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
 from bids_sparsefod.model.sphere import count_axes, even_axes
 
-MIN_DIRECTIONS = 6  # as many as a tensor has unknowns
 MAX_DIRECTIONS = 1000
 _MAX_CONDITION = 50.0  # of the six quadratics at the directions; even directions give 1.6
 

@@ -20,7 +20,7 @@ TOLERANCE = 1.5  # Standard deviations of the distance between equal voxels over
 
 _COMPONENTS = 8  # principal components of the differences between neighbours, by which voxels are compared
 _FACES = 6
-_PAIR_WEIGHT = 0.5
+_PAIR_WEIGHT = 0.5  # of a neighbour that counts only with its opposite
 _FARTHEST = 20.0  # excess distance beyond which a weight is nothing
 _SAMPLE = 2000  # voxels from which the signal's variation is learned
 _NOISE_SHARE = 0.8  # of a component's variance; below one because magnitudes near the floor vary less
@@ -170,16 +170,16 @@ def _pool_voxels(
     scratch: np.ndarray,
 ) -> None:
     for voxel in range(len(centres)):
-        together = 1.0
+        weight_sum = 1.0
         for slot in range(weights.shape[1]):
-            together += weights[voxel, slot]
+            weight_sum += weights[voxel, slot]
         for column in range(0, table.shape[1], WIDTH):
             start = min(column, table.shape[1] - WIDTH)  # The table is not padded, so the last lanes overlap.
             even, odd = load(table, centres[voxel], start), zeros()
             for slot in range(0, weights.shape[1], 2):  # An absent neighbour has no weight.
                 even += load(table, max(neighbours[voxel, slot], 0), start) * weights[voxel, slot]
                 odd += load(table, max(neighbours[voxel, slot + 1], 0), start) * weights[voxel, slot + 1]
-            store(scratch, 0, start, (even + odd) * (1 / together))
+            store(scratch, 0, start, (even + odd) * (1 / weight_sum))
         for column in range(len(columns)):
             means[voxel, columns[column]] += scratch[0, column]
 
@@ -189,13 +189,13 @@ def _weigh_voxels(
     centres: np.ndarray, neighbours: np.ndarray, likeness: _Likeness, weights: np.ndarray, counts: np.ndarray
 ) -> None:
     for voxel in range(len(centres)):
-        together, squares = 1.0, 1.0
+        weight_sum, squares = 1.0, 1.0
         for slot in range(neighbours.shape[1]):
             row, opposite = neighbours[voxel, slot], neighbours[voxel, -1 - slot]
             if row >= 0:
                 weight = likeness.closeness[slot] * _weight(centres[voxel], row, opposite, likeness)
-                weights[voxel, slot], together, squares = weight, together + weight, squares + weight * weight
-        counts[voxel] = together * together / squares
+                weights[voxel, slot], weight_sum, squares = weight, weight_sum + weight, squares + weight * weight
+        counts[voxel] = weight_sum * weight_sum / squares
 
 
 @lean_kernel

@@ -28,6 +28,8 @@ _NEARLY_BEST = 0.6  # of the linearity of the best voxels
 _FEWEST_VOXELS = 20
 _DIFFUSIVITY_RANGE = (1e-6, 5e-3)  # mm^2/s
 _LEAST_ANISOTROPY = 1.1  # axial over radial
+_MOST_NEGATIVE = 0.05  # eigenvalue, of the tensor's norm
+_GAUSS_NEWTON_STEPS = 10
 _GREY_RANGE = (0.5, 1.0)  # of the fibre's mean diffusivity
 _GREY_PERCENTILE = 30
 _RAYLEIGH_MEDIAN = np.sqrt(2 * np.log(2))
@@ -104,7 +106,7 @@ def _linearity(tensors: np.ndarray) -> np.ndarray:
     """Return Westin's linear measure; zero where an eigenvalue is so negative that the tensor is not tissue."""
     values = eigenvalues(tensors)
     size = np.maximum(np.linalg.norm(values, axis=1), np.finfo(float).tiny)
-    return (values[:, 0] - values[:, 1]) / size * (values[:, 2] > -0.05 * size)
+    return (values[:, 0] - values[:, 1]) / size * (values[:, 2] > -_MOST_NEGATIVE * size)
 
 
 def _fit_fibre(signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> tuple[float, float]:
@@ -114,7 +116,7 @@ def _fit_fibre(signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition
     values = np.median(eigenvalues(tensors), axis=0)
     diffusivities = np.clip([values[0], values[1:].mean()], *_DIFFUSIVITY_RANGE)
     s0 = signal[:, :1]
-    for _ in range(10):
+    for _ in range(_GAUSS_NEWTON_STEPS):
         clean = s0 * np.exp(-design @ diffusivities)
         mean = rician_mean(clean, 1.0)
         jacobian = -design * (clean**2 / mean / s0)[..., None]
@@ -132,7 +134,7 @@ def _fibre_of_crossings(tensors: np.ndarray) -> tuple[float, float]:
 def _with_grey(response: Response, signal: np.ndarray, tensors: np.ndarray, acquisition: Acquisition) -> Response:
     """Make the grey-matter-like atom as bright as isotropic tissue, or else it would take fibres to explain that."""
     anisotropy = fractional_anisotropy(tensors)
-    isotropic = signal[anisotropy <= np.percentile(anisotropy, 50)]
+    isotropic = signal[anisotropy <= np.median(anisotropy)]
     top = acquisition.shells[-1]
     attenuation = signal_from_mean(isotropic[:, top].mean(axis=1), 1.0) / isotropic[:, 0]
     diffusivity = -np.log(max(np.percentile(attenuation, 100 - _GREY_PERCENTILE), 1e-6)) / acquisition.shell_bvals[-1]

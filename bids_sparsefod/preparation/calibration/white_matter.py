@@ -8,13 +8,13 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 
 # The unknowns are the stick's fraction, then three diffusivities over the tensor's axial one: the stick's, and the
 # zeppelin's anisotropic and radial parts; then the floor. A weak prior settles what the scan leaves open.
-_EXPECTED = np.array([0.4, 1.4, 0.7, 0.4, 0.0])
-_SPREAD = np.array([0.4, 0.3, 0.4, 0.4, 0.03])
+_PRIOR_MEAN = np.array([0.4, 1.4, 0.7, 0.4, 0.0])
+_PRIOR_SD = np.array([0.4, 0.3, 0.4, 0.4, 0.03])
 _LOWEST, _HIGHEST = np.array([0.0, 0.5, 0.02, 0.0, 0.0]), np.array([0.9, 2.5, 2.0, 1.5, 0.3])
 _FASTEST_AXIAL = 2.5e-3  # mm^2/s; keeps every diffusivity within what a response may hold
 _MOST_SAMPLES = 1000  # Tissue varies from voxel to voxel, so more than these tell no more.
 _STEPS = 12
-_DIFFERENCE = 1e-4
+_NUDGE = 1e-4  # of an unknown, for finite differences
 
 
 def fit_white_matter(signal: np.ndarray, axes: np.ndarray, acquisition: Acquisition, tensor: Response) -> WhiteMatter:
@@ -25,20 +25,20 @@ def fit_white_matter(signal: np.ndarray, axes: np.ndarray, acquisition: Acquisit
         fraction, stick, anisotropy, radial, floor = map(float, unknowns)
         return WhiteMatter(fraction, stick * unit, (anisotropy + radial) * unit, radial * unit, floor)
 
-    def misfit(unknowns: np.ndarray) -> np.ndarray:
+    def residuals(unknowns: np.ndarray) -> np.ndarray:
         expected = rician_mean(s0 * model(unknowns).attenuation(acquisition.bvals, cosines), 1.0)
         return ((signal - expected) / s0)[:, 1:].ravel()
 
     # SciPy's least_squares would do, but takes longer to import than the whole calibration takes to run.
-    unknowns = _EXPECTED
+    unknowns = _PRIOR_MEAN
     for _ in range(_STEPS):
-        residual = misfit(unknowns)
-        slopes = np.array([residual - misfit(unknowns + step) for step in _DIFFERENCE * np.eye(5)]) / _DIFFERENCE
+        residual = residuals(unknowns)
+        jacobian = np.array([residual - residuals(unknowns + step) for step in _NUDGE * np.eye(len(unknowns))]) / _NUDGE
         precision = min(len(residual), _MOST_SAMPLES) / max(residual @ residual, np.finfo(np.float32).tiny)
-        normal = precision * slopes @ slopes.T + np.diag(_SPREAD**-2)
-        pull = precision * slopes @ residual + (_EXPECTED - unknowns) / _SPREAD**2
-        free = ~(((unknowns <= _LOWEST) & (pull < 0)) | ((unknowns >= _HIGHEST) & (pull > 0)))
+        normal = precision * jacobian @ jacobian.T + np.diag(_PRIOR_SD**-2)
+        descent = precision * jacobian @ residual + (_PRIOR_MEAN - unknowns) / _PRIOR_SD**2
+        free = ~(((unknowns <= _LOWEST) & (descent < 0)) | ((unknowns >= _HIGHEST) & (descent > 0)))
         step = np.zeros(len(unknowns))
-        step[free] = np.linalg.solve(normal[np.ix_(free, free)], pull[free])
-        unknowns = np.clip(unknowns + step / max(1, 2 * np.abs(step / _SPREAD).max()), _LOWEST, _HIGHEST)
+        step[free] = np.linalg.solve(normal[np.ix_(free, free)], descent[free])
+        unknowns = np.clip(unknowns + step / max(1, 2 * np.abs(step / _PRIOR_SD).max()), _LOWEST, _HIGHEST)
     return model(unknowns)

@@ -32,6 +32,11 @@ _LEAST_BEAT, _LEAST_WHOLE_BEAT = 0.15, 0.08  # A period that is free to fit need
 _LEAST_NOISE = 1e-3  # of the b=0 signal; a simulation without noise is smooth on its own grid
 _TREND = 3.0  # voxels
 _DRIFT = 0.75  # voxels over the whole axis, within which two periods cannot be told apart
+_CALM_QUANTILE = 0.1
+_SECOND_DIFFERENCE_GAIN = 6  # on the variance of white noise: 1 + 4 + 1
+_BEAT_RANGE = (0.6, 2.0)  # of the factor that roughness suggests
+_BEAT_STEP = 0.02  # cycles over the whole axis
+_ON_A_VOXEL = 0.2  # voxels
 
 
 class _Spacing(NamedTuple):
@@ -121,7 +126,8 @@ def _is_noisy(values: np.ndarray) -> bool:
     """Whether even the calmer parts of the lines vary as noise does. Lines too short to tell pass."""
     squares = _squares(values, 2, 3)
     squares = squares[np.isfinite(squares)]
-    return len(squares) < _FEWEST or np.quantile(squares, 0.1) > 6 * values.shape[2] * _LEAST_NOISE**2
+    least = _SECOND_DIFFERENCE_GAIN * values.shape[2] * _LEAST_NOISE**2
+    return len(squares) < _FEWEST or np.quantile(squares, _CALM_QUANTILE) > least
 
 
 def _roughness(values: np.ndarray, step: int) -> float:
@@ -177,7 +183,8 @@ def _beat(values: np.ndarray, rough: float, likely: list[float]) -> _Spacing | N
     def wave(factor: np.ndarray) -> np.ndarray:
         return np.exp(2j * np.pi * place / factor[:, None]) @ (weight * swing)
 
-    factors = 1 / np.arange(1 / (2 * rough), 1 / max(_LEAST_FACTOR, 0.6 * rough), 0.02 / np.ptp(place))
+    lowest, highest = np.multiply(_BEAT_RANGE, rough)
+    factors = 1 / np.arange(1 / highest, 1 / max(_LEAST_FACTOR, lowest), _BEAT_STEP / np.ptp(place))
     best = np.abs(wave(factors)).argmax()
     if best in (0, len(factors) - 1):
         return None
@@ -188,7 +195,7 @@ def _beat(values: np.ndarray, rough: float, likely: list[float]) -> _Spacing | N
     if amplitude**3 / 2 <= (_LEAST_BEAT if factor % 1 else _LEAST_WHOLE_BEAT) * weight @ swing**2:
         return None
     origin = float(np.angle(strongest) / (2 * np.pi) * factor)
-    on_a_voxel = factor % 1 == 0 and abs(origin - round(origin)) < 0.2
+    on_a_voxel = factor % 1 == 0 and abs(origin - round(origin)) < _ON_A_VOXEL
     return _Spacing(factor, round(origin) if on_a_voxel else origin)
 
 

@@ -13,6 +13,8 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 _LEAST_COVER = 0.5  # of a point's interpolation weights, which must lie inside the mask
 _MOST_RINGING = 0.3  # of a linearly interpolated value
 _LEAST_REACH = 0.01  # of a voxel's, which must lie on nodes that have a signal
+_LOBES = 3  # of the Lanczos kernel
+_LEAST_SUM = 0.9  # of its weights; beyond the grid, where they fade, they are not scaled up
 _COLUMNS = 8  # Moved together, since one column alone costs a pass through all the rows.
 
 
@@ -155,11 +157,11 @@ class Regridding:
 
 
 def _lanczos_weights(points: np.ndarray, size: int) -> np.ndarray:
-    """Return the (n_points, size) matrix of Lanczos interpolation with three lobes."""
-    distance = points[:, None] - np.arange(-3, size + 3)
-    weights = np.sinc(distance) * np.sinc(distance / 3) * (np.abs(distance) < 3)
-    weights /= np.maximum(weights.sum(axis=1, keepdims=True), 0.9)
-    return weights[:, 3:-3].round(7).astype(np.float32)
+    """Return the (n_points, size) matrix of Lanczos interpolation."""
+    distance = points[:, None] - np.arange(-_LOBES, size + _LOBES)
+    weights = np.sinc(distance) * np.sinc(distance / _LOBES) * (np.abs(distance) < _LOBES)
+    weights /= np.maximum(weights.sum(axis=1, keepdims=True), _LEAST_SUM)
+    return weights[:, _LOBES:-_LOBES].round(7).astype(np.float32)
 
 
 def _linear_weights(points: np.ndarray, size: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from bids_sparsefod.preparation.brightness import self_weighted_quantile
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _SEED_SHARE = 0.3  # The most anisotropic voxels.
+_TISSUE_QUANTILE = 0.25  # Of the b=0 signal: above air, and below fluid.
 _MOST_SEEDS = 5000
 _FEWEST_SEEDS = 100
 _INCOHERENT_SHARE = 0.25  # Of all seeds.
@@ -218,7 +219,7 @@ def _unit(tensors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _most_anisotropic(scan: MaskedScan, anisotropy: np.ndarray) -> np.ndarray:
     """Pick the voxels whose signal varies most with direction, passing over dark ones, where that is noise."""
-    typical = self_weighted_quantile(scan.s0, 0.25)
+    typical = self_weighted_quantile(scan.s0, _TISSUE_QUANTILE)
     weighted = scan.acquisition.weighted
     strength = (
         anisotropy * (scan.signal @ (weighted / weighted.sum()).astype(np.float32)) / np.maximum(scan.s0, typical)

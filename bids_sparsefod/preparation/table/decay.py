@@ -4,6 +4,7 @@ import numpy as np
 
 _STRETCH = 0.8  # Tissue decays as exp(-(b D) ** 0.8), give or take 0.2 in the exponent.
 _LIVING_TISSUE = (0.35e-3, 1.4e-3)  # mm^2/s: the apparent diffusivity of a whole brain at clinical b-values
+_CLEARLY_OUTSIDE = 1.1  # times either end of that range
 _LEAST_DECAY = 0.01
 _CLEAR_MISFIT = 0.05
 
@@ -23,7 +24,7 @@ def contradicts(bvals: np.ndarray, rival: np.ndarray, levels: np.ndarray) -> boo
     # b-values that differ by one factor give the same shape of decay, so only its rate can tell.
     low, high = _LIVING_TISSUE
     own, other = (float(np.median(_decays(each, levels) / each[each > 0])) for each in (bvals, rival))
-    return low < other < high and not low / 1.1 < own < high * 1.1
+    return low < other < high and not low / _CLEARLY_OUTSIDE < own < high * _CLEARLY_OUTSIDE
 
 
 def _decays(bvals: np.ndarray, levels: np.ndarray) -> np.ndarray:

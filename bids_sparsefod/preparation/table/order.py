@@ -21,6 +21,7 @@ _PATTERNS = 5
 _IN_STEP = 0.85  # Of what the best five patterns explain. Sound brains give 0.97 or more.
 _SHORT, _SCRAMBLED = 20, 0.6  # A longer shell sees more than tensors, and a few wrong rows matter less in it.
 _CLEARLY_BETTER = 0.2
+_LOG_OFFSET = 0.3  # Of the shell's mean, so that the logarithm does not amplify the noise of low signals.
 _WEAKEST_PATTERN, _STRONGEST_REST = 0.1, 0.5  # The fifth pattern over the first, and the sixth over the fifth.
 _CLEAR_SIGNAL = 8.0  # standard errors
 _FURTHEST_SHIFT = 3
@@ -109,7 +110,7 @@ def _shared_moments(scan: MaskedScan, pairs: np.ndarray, shell: np.ndarray) -> n
     products, moments = np.empty(pairs.shape[1]), np.zeros((len(shell), len(shell)))
     for start in range(0, len(products), _CHUNK):
         signal = scan.signal.take(pairs[:, start : start + _CHUNK], axis=0).take(shell, axis=2).astype(float)
-        shapes = np.log(signal / np.maximum(signal.mean(axis=2, keepdims=True), 1e-30) + 0.3)
+        shapes = np.log(signal / np.maximum(signal.mean(axis=2, keepdims=True), 1e-30) + _LOG_OFFSET)
         first, second = shapes - shapes.mean(axis=2, keepdims=True)
         products[start : start + _CHUNK] = np.vecdot(first, second)
         moments += first.T @ second
