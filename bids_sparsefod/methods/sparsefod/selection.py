@@ -84,6 +84,14 @@ def sweep(
 
     Only ``voxels`` is read, so the order of the work changes nothing.
     """
+
+    def compete(tissue: float) -> bool:  # As a kernel of its own, it would have all of refine compiled again.
+        """Refine the trial, and let it replace the best model if it costs less."""
+        wins = refine(TRIAL, np.float64(work.models[BEST].cost), tissue, problem, work)
+        if wins:
+            work.models[BEST] = work.models[TRIAL]
+        return wins
+
     for row in range(start, start + len(signal)):
         tissue = np.float64(data.tissue[row])
         for column in range(0, work.data.shape[1], WIDTH):
@@ -97,22 +105,13 @@ def sweep(
         work.models[BEST] = voxels[row]
         refine(BEST, np.inf, tissue, problem, work)
         norm = write_shape(work.models[BEST], problem.kernel, work.data, OWN_SHAPE)
-        if _propose_neighbour(row, voxels, data, problem, work) and _compete(tissue, problem, work):
+        if _propose_neighbour(row, voxels, data, problem, work) and compete(tissue):
             norm = write_shape(work.models[BEST], problem.kernel, work.data, OWN_SHAPE)
         if _propose_addition(tissue, norm, search, work):
-            _compete(tissue, problem, work)
-        while _propose_removal(work) and _compete(tissue, problem, work):
+            compete(tissue)
+        while _propose_removal(work) and compete(tissue):
             pass
         updated[row] = work.models[BEST]
-
-
-@lean_kernel
-def _compete(tissue: float, problem: Problem, work: Workspace) -> bool:
-    """Refine the trial, and let it replace the best model if it costs less."""
-    wins = refine(TRIAL, np.float64(work.models[BEST].cost), tissue, problem, work)
-    if wins:
-        work.models[BEST] = work.models[TRIAL]
-    return wins
 
 
 @lean_kernel
