@@ -1,14 +1,15 @@
 """One small file for each scan and method, which says how its run ended and what it wrote."""
 
 import contextlib
-import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.files.atomic import write_json
+from bids_sparsefod.io.files.text import read_json
 
 RESPONSE_ONLY = "response"  # stands for the method in a run that stops after the response
 _FORMAT_VERSION = 1
@@ -101,9 +102,9 @@ def finish_record(record: Record, written: Iterable[Path], output_dir: Path) -> 
 def read_record(path: Path) -> Record | None:
     """Return the record at ``path``, or None if there is none that this version understands."""
     try:
-        values = json.loads(path.read_text(encoding="utf-8"))
+        values = read_json(path)
         return Record(**values) if values.pop("version") == _FORMAT_VERSION else None
-    except (OSError, ValueError, TypeError, KeyError, AttributeError):
+    except (SparseFODError, OSError, ValueError, TypeError, KeyError, AttributeError):
         return None
 
 

@@ -1,14 +1,15 @@
 """The figures of one method on one scan, kept under ``sub-X/figures/`` so that any later run can show them again."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.records import Record
 from bids_sparsefod.io.files.atomic import write_json
+from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.reports.draw.figure import ColourBar, Figure, Panel
 
 _FORMAT_VERSION = 1
@@ -42,12 +43,12 @@ def read_piece(output_dir: Path, record: Record) -> Piece | None:
     if record.status != "finished":
         return None
     try:
-        stored = json.loads(piece_path(output_dir, record.stem, record.method).read_text(encoding="utf-8"))
+        stored = read_json(piece_path(output_dir, record.stem, record.method))
         if stored["version"] != _FORMAT_VERSION or stored["sidecar"] != record.sidecar:
             return None
         results, inputs = ([_figure(**figure) for figure in stored[part]] for part in ("results", "inputs"))
         return Piece(results, inputs, stored["sample"])
-    except (OSError, ValueError, KeyError, TypeError):
+    except (SparseFODError, OSError, ValueError, KeyError, TypeError):
         return None
 
 

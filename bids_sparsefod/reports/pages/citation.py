@@ -1,6 +1,5 @@
 """The methods paragraph, written from the sidecars so that it states what was really done."""
 
-import json
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -8,8 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from bids_sparsefod._locking import exclusive
+from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.derivatives.records import Record
 from bids_sparsefod.io.files.atomic import write_json, write_text
+from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.methods.table import METHODS, Method
 from bids_sparsefod.reports.pages.references import as_bibtex, as_text
 
@@ -146,9 +147,9 @@ def write_citation(output_dir: Path, subject: str, records: Iterable[Record]) ->
 
 def _read_index(path: Path) -> dict[str, list[str]]:
     try:
-        index = json.loads(path.read_text(encoding="utf-8"))
+        index = read_json(path)
         return index["paragraphs"] if index["version"] == _FORMAT_VERSION else {}
-    except (OSError, ValueError, KeyError, TypeError):
+    except (SparseFODError, OSError, ValueError, KeyError, TypeError):
         return {}
 
 
