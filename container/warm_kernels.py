@@ -37,7 +37,6 @@ def run_everything(folder: Path) -> None:
 
     on_kspace = [name for name, method in METHODS.items() if method.family == "tensor"]
     on_images = [name for name in METHODS if name not in on_kspace]
-    # In one process, because two that compile at once can overwrite each other's entries in numba's index.
     flags = ("participant", "--nprocs", 1, "--method")
     extras = ("--undersample", 10, "--export", *EXPORT_FORMATS, *PREDICTED_FORMATS, "-d", images / "derivatives/truth")
     _run(app.main, images, out, *flags, DEFAULT_METHOD, *extras)

@@ -11,7 +11,7 @@ import numpy as np
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, pad, total, zeros
 
-_TAPS = WIDTH  # voxels along each axis, so that a row of the kernel is one set of lanes
+_TAPS = 8  # voxels along each axis; a row of the kernel has to fill whole lanes
 _REACH = _TAPS // 2
 _PHASES = 512  # positions between two voxels at which the kernel is tabulated
 _FIELD_OF_VIEW = 0.5  # voxels beyond the centres of the outermost ones
@@ -122,10 +122,13 @@ def _sinc(
         j, v = _split(_coordinate(matrix, 1, points, point), shape[1] - one)
         k, w = _split(_coordinate(matrix, 2, points, point), shape[2] - one)
         phase_i, phase_j, phase_k = int(u * phases + 0.5), int(v * phases + 0.5), int(w * phases + 0.5)
-        block = zeros()
-        for plane in range(_TAPS):
-            first, sheet = (i + 1 + plane) * rows_in_plane + j + 1, zeros()
-            for row in range(_TAPS):
-                sheet = sheet + load(rows, first + row, k + 1) * table[np.uintp(phase_j), row]
-            block = block + sheet * table[np.uintp(phase_i), plane]
-        values[point] = total(block * load(table, phase_k, 0))
+        value = zeros()
+        for start in range(0, _TAPS, WIDTH):
+            block = zeros()
+            for plane in range(_TAPS):
+                first, sheet = (i + 1 + plane) * rows_in_plane + j + 1, zeros()
+                for row in range(_TAPS):
+                    sheet = sheet + load(rows, first + row, k + 1 + start) * table[np.uintp(phase_j), row]
+                block = block + sheet * table[np.uintp(phase_i), plane]
+            value += block * load(table, phase_k, start)
+        values[point] = total(value)

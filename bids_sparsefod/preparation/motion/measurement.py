@@ -37,7 +37,7 @@ _SHARPENING = 0.1  # for each squared unit of spread, at least; heads gain about
 _SHARPENING_ERROR = 0.02
 _PLAINLY_OFF = 1.0
 _TOO_FAR = 3.5
-_MISFIT, _LEAST_MISFIT = 3.0, 0.1  # One less the likeness: times the shell's median, and above it.
+_MISFIT_RATIO, _LEAST_MISFIT = 3.0, 0.1  # One less the likeness: times the shell's median, and above it.
 
 
 def measure_motion(
@@ -189,7 +189,7 @@ class _Judge:
         """Return which of the scan's volumes match their shell far worse than the others do."""
         misfit = 1 - shell.likeness
         usual = np.median(misfit)
-        return self._among_all(shell.volumes[misfit > max(_MISFIT * usual, usual + _LEAST_MISFIT)])
+        return self._among_all(shell.volumes[misfit > max(_MISFIT_RATIO * usual, usual + _LEAST_MISFIT)])
 
     def _apart(self, shell: Shell) -> np.ndarray:
         return displacement(shell.transforms - shell.transforms.mean(axis=0), self.moments)
