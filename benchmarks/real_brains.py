@@ -22,9 +22,9 @@ from scipy import ndimage
 from bids_sparsefod.evaluation.left_out import score_left_out
 from bids_sparsefod.evaluation.schemes import most_even_subset
 from bids_sparsefod.io.files.nifti_writer import save_image
-from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.predicted_scan import predicted_tensors
 from bids_sparsefod.methods.reconstruction import Reconstruction, reconstruct
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
@@ -116,7 +116,7 @@ def moved_and_back(scan: MaskedScan) -> MaskedScan:
 
 @cache
 def fit(scan: MaskedScan) -> Reconstruction:
-    return reconstruct(scan, METHODS[DEFAULT_METHOD], NoSettings(), compute=COMPUTE)
+    return reconstruct(scan, METHODS[DEFAULT_METHOD], SparseFODSettings(), compute=COMPUTE)
 
 
 def cell(scores: tuple[float, float, float]) -> str:

@@ -1,21 +1,12 @@
 """Short scans with something to predict: volumes of real brains that were left out, and the truth of phantoms."""
 
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-from degrading import denoised, flickering, interpolated, more_weighted, noisier, unsteady
-from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
-from steadying import steadied
-from workers import forked
 
-from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme, most_even_subset
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import check_scan
 from bids_sparsefod.methods.sparsefod.posterior.evidence import (
     BASIS,
     DEGREES,
@@ -27,112 +18,62 @@ from bids_sparsefod.methods.sparsefod.posterior.evidence import (
 from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.response import Response
-from bids_sparsefod.model.harmonics import FOD_DEGREE, sh_basis
+from bids_sparsefod.model.harmonics import FOD_DEGREE, lobe_taper, sh_basis
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
+from training.brains import Brain
+from training.phantoms import random_phantom, true_harmonics
+from training.preprocessing import denoised, flickering, interpolated, noisier, unsteady
+from training.workers import forked
 
+LEAST_LEFT_OUT = 20  # directions of the highest shell
+PHANTOM_EVERY = 5  # examples
 DIRECTIONS = (6, 6, 8, 10, 12, 12, 15, 15, 15, 15, 17, 20, 24, 30, 40)
-BLOCK = (20, 20, 9)  # voxels that are fitted, of a whole brain
+BLOCK_SHAPE, BLOCK_VOXELS = (20, 20, 9), 3600  # what is fitted of a brain
 MOST_CALIBRATED = 30_000  # voxels round the block; more take too long to denoise
 TENSOR_WEIGHT = 8.0  # of degree 2, against all higher ones
 SHARPNESS_WEIGHT = 0.3  # of a deconvolution of the left-out volumes, which alone says anything of degree 8
+PHANTOM_WEIGHT = 0.3  # Their truth has no noise, so it would count for more than a brain's volumes.
+FULL_PERCENTILE, MOST_BRIGHTNESS = 75, 1.3  # A voxel counts as its squared signal, up to that much of a full one's.
+MOST_FINE_COMPONENTS = 24  # of the left-out signal beyond degree 2
 
 
 @dataclass(frozen=True)
 class Example:
-    """A fitted short scan. Its FODs ``f`` should make ``weights * |f @ design.T - targets|^2`` small."""
+    """A fitted short scan. Its FODs ``f`` should make ``importance * |f @ design.T - targets|^2`` small."""
 
-    source: str
     mask: np.ndarray
-    affine: np.ndarray
     evidence: Evidence
     design: np.ndarray  # (m, N_AXES)
     targets: np.ndarray  # (n_voxels, m)
-    weights: np.ndarray  # (n_voxels,)
+    importance: np.ndarray  # (n_voxels,)
     truth: np.ndarray | tuple[MaskedScan, Calibration]  # a phantom's (n_voxels, k, 3) peaks, or the left-out scan
 
-
-@dataclass(frozen=True)
-class Brain:
-    """A long scan, and its calibration."""
-
-    name: str
-    scan: MaskedScan
-    calibration: Calibration
+    @property
+    def is_phantom(self) -> bool:
+        return isinstance(self.truth, np.ndarray)
 
 
-def read_brains(data: Path) -> dict[str, list[Brain]]:
-    """Return each scan at its own resolution and at lower ones, where it has less noise, and at higher b-values."""
-    slices = _read(
-        [data / "multishell/sub-slices/dwi/sub-slices_dwi"],
-        data / "multishell/derivatives/reference/sub-slices/dwi/sub-slices_desc-brain_mask.nii.gz",
-    )
-    reference = data / "leftout/derivatives/reference/sub-sherbrooke/dwi"
-    sherbrooke = _read(
-        [data / "leftout/sub-sherbrooke/dwi/sub-sherbrooke_acq-double_dwi", reference / "sub-sherbrooke_acq-rest_dwi"],
-        reference / "sub-sherbrooke_desc-brain_mask.nii.gz",
-    )
-    sherbrooke[1][..., : int(0.35 * sherbrooke[1].shape[2])] = False  # The cerebrum is enough, and quicker.
-    steady = (steadied(*sherbrooke[:2], sherbrooke[3]), *sherbrooke[1:])
-    # A pair multiplies the size of the voxels, and b. A repeated one is drawn more often.
-    return {
-        "slices": [
-            _brain("slices", _coarser(*slices, (factor, factor, 1)), power)
-            for factor, power in ((1, 1), (1, 1), (1, 1), (1.25, 1), (1.5, 1), (1, 1.4), (1.25, 1.25))
-        ],
-        "sherbrooke": [
-            _brain("sherbrooke", _coarser(*each, (factor,) * 3), power)
-            for each, variants in (
-                (steady, ((1.55, 1), (1, 1), (1.3, 1), (1.8, 1), (2.1, 1), (1.55, 1.4), (1.8, 1.8), (2.1, 2.2))),
-                (sherbrooke, ((1, 1), (1.55, 1), (2.1, 1))),
-            )
-            for factor, power in variants
-        ],
-    }
-
-
-def _brain(name: str, scan: MaskedScan, power: float) -> Brain:
-    scan = scan if power == 1 else more_weighted(scan, power)
-    return Brain(name, scan, calibrate(scan))
-
-
-def make_examples(brains: dict[str, list[Brain]], count: int, seed: int) -> list[Example]:
-    """Return examples of both brains and of phantoms, in turn."""
-    sources = ("slices", "sherbrooke", "slices", "sherbrooke", "phantom")
+def make_examples(brains: list[list[Brain]], count: int, seed: int) -> list[Example]:
+    """Return examples of phantoms, and of each brain in turn in any of its variants."""
 
     def make(number: int) -> Example:
-        rng, source = np.random.default_rng([seed, number]), sources[number % len(sources)]
-        if source == "phantom":
+        rng, (n_phantoms, place) = np.random.default_rng([seed, number]), divmod(number, PHANTOM_EVERY)
+        if place == PHANTOM_EVERY - 1:
             return _phantom_example(rng)
-        return _brain_example(brains[source][rng.integers(len(brains[source]))], rng)
+        variants = brains[(number - n_phantoms) % len(brains)]
+        return _brain_example(variants[rng.integers(len(variants))], rng)
 
     with forked(make) as run:
         return run((number,) for number in range(count))
 
 
-def _read(stems: list[Path], mask_file: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray, Acquisition]:
-    tables = [check_scan(loose_scan(f"{s}.nii.gz", f"{s}.bval", f"{s}.bvec"), mask="none").acquisition for s in stems]
-    acquisition = Acquisition(np.concatenate([t.bvals for t in tables]), np.vstack([t.directions for t in tables]))
-    volumes = np.concatenate([nib.load(f"{stem}.nii.gz").get_fdata(dtype="f4") for stem in stems], axis=3)
-    mask = nib.load(mask_file)
-    return volumes, mask.get_fdata() > 0, mask.affine, acquisition
-
-
-def _coarser(
-    volumes: np.ndarray, mask: np.ndarray, affine: np.ndarray, table: Acquisition, factors: tuple
-) -> MaskedScan:
-    """Crop k-space, as a scanner would, which keeps the noise white."""
-    shape = np.round(np.divide(mask.shape, factors)).astype(int)
-    for axis in np.flatnonzero(shape != mask.shape):
-        volumes = signal.resample(volumes, shape[axis], axis=axis)
-    ratios = np.divide(mask.shape, shape)
-    mask = ndimage.affine_transform(mask.astype(float), ratios, output_shape=tuple(shape), order=1) > 0.5
-    mask &= (volumes[..., ~table.weighted] > 0).all(axis=3)
-    return MaskedScan(np.abs(volumes[mask]).astype("f4", order="C"), mask, affine @ np.diag([*ratios, 1]), table)
+def _importance(scale: np.ndarray) -> np.ndarray:
+    return np.minimum(scale / np.percentile(scale, FULL_PERCENTILE), MOST_BRIGHTNESS) ** 2
 
 
 def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
@@ -154,17 +95,16 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
     response = (calibration if len(left_out) < len(table.shells[-1]) else brain.calibration).response
     scale = evidence.to_fraction * short.s0
     measured = whole.signal[rows]
-    noise = brain.calibration.sigma * np.median(profile) / np.percentile(scale, 75)
+    noise = brain.calibration.sigma * np.median(profile) / np.percentile(scale, FULL_PERCENTILE)
     design, targets = _signal_targets(measured[:, left_out] / scale[:, None], table.select(left_out), response, noise)
     volumes = np.r_[np.flatnonzero(~table.weighted), left_out]
     sharp = _deconvolve(measured[:, volumes], table.select(volumes), response) / scale[:, None]
-    fine = np.exp(-0.02 * DEGREES * (DEGREES + 1)) * SHARPNESS_WEIGHT
+    fine = lobe_taper() * SHARPNESS_WEIGHT
     design = np.vstack([design, (fine[:, None] * TO_HARMONICS)[DEGREES > 4]])
     targets = np.hstack([targets, (fine * sharp)[:, DEGREES > 4]])
-    weights = np.minimum(scale / np.percentile(scale, 75), 1.3) ** 2
     rest = replace(short, signal=measured, acquisition=table).select(volumes)
     truth = rest, replace(brain.calibration, profile=profile)
-    return Example(brain.name, short.mask, short.affine, evidence, design, targets.astype("f4"), weights, truth)
+    return Example(short.mask, evidence, design, targets.astype("f4"), _importance(scale), truth)
 
 
 def _choose_volumes(table: Acquisition, rng: np.random.Generator) -> np.ndarray:
@@ -174,7 +114,7 @@ def _choose_volumes(table: Acquisition, rng: np.random.Generator) -> np.ndarray:
     if len(shells) > 1:
         shells = [shells[-1:], shells[:1], shells][rng.choice(3, p=[0.6, 0.25, 0.15])]
     for shell in shells:
-        count = min(rng.choice(DIRECTIONS), len(shell))
+        count = min(rng.choice(DIRECTIONS), len(shell) - LEAST_LEFT_OUT * (shell is table.shells[-1]))
         spare = 0 if count > 8 and rng.random() < 0.2 else rng.integers(count // 2, 40)
         offered = rng.permutation(shell)[: count + spare]
         chosen.append(offered[most_even_subset(table.directions[offered], count)])
@@ -182,14 +122,11 @@ def _choose_volumes(table: Acquisition, rng: np.random.Generator) -> np.ndarray:
 
 
 def _choose_block(brain: Brain, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return which voxels lie in one slice, or else in a block of mostly white matter; and which lie round those."""
+    """Return which voxels lie in a block round some white matter, and which lie round those."""
     positions = np.argwhere(brain.scan.mask)
-    if brain.name == "slices":
-        return positions[:, 2] == rng.choice(positions[:, 2]), np.ones(len(positions), bool)
-    size = np.array(brain.scan.mask.shape)
-    centre = np.round(size * (0.5 + rng.uniform(-1, 1, 3) * [0.22, 0.25, 0.15] + [0, 0, 0.08]))
-    reach = np.abs((positions - centre + 0.25) / BLOCK).max(axis=1)
-    return reach < 0.5, reach <= np.sort(reach)[:MOST_CALIBRATED][-1]
+    reach = np.abs((positions - positions[rng.choice(brain.white)] + 0.25) / BLOCK_SHAPE).max(axis=1)
+    ranked = np.sort(reach)
+    return reach <= ranked[:BLOCK_VOXELS][-1], reach <= ranked[:MOST_CALIBRATED][-1]
 
 
 def _within(scan: MaskedScan, rows: np.ndarray) -> MaskedScan:
@@ -236,7 +173,7 @@ def _signal_targets(
     """
     atoms = signal_atoms(response.bundle, table)
     frame = np.linalg.qr(sh_basis(table.directions, 2), mode="complete")[0]
-    rest = frame[:, 6:] @ np.linalg.svd(frame[:, 6:].T @ atoms, full_matrices=False)[0][:, :24]
+    rest = frame[:, 6:] @ np.linalg.svd(frame[:, 6:].T @ atoms, full_matrices=False)[0][:, :MOST_FINE_COMPONENTS]
     parts = [np.sqrt(TENSOR_WEIGHT) * frame[:, 1:6], rest]
     sizes = [np.linalg.norm(frame[:, 1:6].T @ atoms @ BASIS) / np.sqrt(5), np.linalg.norm(rest.T @ atoms @ BASIS) / 3]
     sizes = [size * (1 + (noise / size) ** 2) ** 0.3 for size in sizes]
@@ -254,30 +191,16 @@ def _deconvolve(measured: np.ndarray, table: Acquisition, response: Response) ->
 
 
 def _phantom_example(rng: np.random.Generator) -> Example:
-    affine = np.diag([2.0, 2.0, rng.choice([2.0, 2.0, 2.0, 3.0, 5.0]), 1.0])
-    affine[:3, :3] = Rotation.random(random_state=rng).as_matrix() @ affine[:3, :3]
-    phantom = make_phantom(
-        rng.choice(["mixed", "mixed", "mixed", "crossing", "thin", "kissing"]),
-        (*[rng.choice([18, 24])] * 2, 7),
-        seed=rng.integers(1000, 2**31),  # The benchmarks' phantoms have lower seeds.
-        affine=affine,
-        crossing_angle=rng.uniform(28, 90),
-        axial=rng.uniform(1.3e-3, 1.9e-3),
-        radial=rng.uniform(0.15e-3, 0.45e-3),
-        dispersion=rng.uniform(0, 14),
-    )
+    phantom = random_phantom(rng)
     bvals = [[1000], [1500], [2000], [3000], [4000], [1000, 2500]][rng.integers(6)]
     table = even_scheme(rng.choice([*DIRECTIONS, 60]), bvals, n_b0=rng.integers(1, 3), seed=rng.integers(2**31))
     scan = simulate_scan(phantom, table, snr=np.exp(rng.uniform(np.log(10), np.log(80))), seed=rng.integers(2**31))
     calibration = _miscalibrated(calibrate(scan), rng)
     evidence = fitted_evidence(scan, calibration)
 
-    truth = np.zeros((len(scan), len(DEGREES)))
-    for bundle in phantom.bundles:
-        truth[bundle.rows] += 4 * np.pi * bundle.fractions[:, None] * sh_basis(bundle.axes, FOD_DEGREE)
     scale = evidence.to_fraction * scan.s0
-    taper = np.exp(-0.02 * np.maximum(DEGREES * (DEGREES + 1) - 6, 0)) * np.where(DEGREES > 4, 0.6, 1)
-    weights = 0.3 * np.minimum(scale / np.percentile(scale, 75), 1.3) ** 2
-    targets = truth * taper * (phantom.s0 / scale)[:, None]
+    # Degree 2 counts in full, and the higher ones as they are written; the two highest count less still.
+    taper = np.minimum(lobe_taper() / lobe_taper()[1], 1) * np.where(DEGREES > 4, 0.6, 1)
+    targets = 4 * np.pi * true_harmonics(phantom) * taper * (phantom.s0 / scale)[:, None]
     design = taper[:, None] * TO_HARMONICS
-    return Example("phantom", scan.mask, scan.affine, evidence, design, targets, weights, phantom.peaks)
+    return Example(scan.mask, evidence, design, targets, PHANTOM_WEIGHT * _importance(scale), phantom.peaks)

@@ -18,10 +18,10 @@ from bids_sparsefod.evaluation.density import match_gain
 from bids_sparsefod.evaluation.schemes import subsample_volumes
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.loading import check_scan, load_scan
-from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.sparsefod.density import RULE, Rule, fibre_density, measure_signals
 from bids_sparsefod.methods.sparsefod.posterior.tissue import least_mean
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.solvers.kernels.compute import SERIAL
@@ -41,7 +41,7 @@ def fit_rule(scan: MaskedScan, tissues: np.ndarray) -> Rule:
     """Return the rule with the least squared error, given the (n_voxels, 3) reference."""
     cases = []
     for short in short_scans(scan):
-        result = reconstruct(short, METHODS[DEFAULT_METHOD], NoSettings())
+        result = reconstruct(short, METHODS[DEFAULT_METHOD], SparseFODSettings())
         harmonics, calibration = result.fit.harmonics, result.calibration
         signals = measure_signals(short, calibration, harmonics, 4 * np.pi * least_mean(harmonics), SERIAL)
         cases.append((signals, calibration))

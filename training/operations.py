@@ -5,7 +5,15 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from network import Backend
+
+from bids_sparsefod.methods.sparsefod.networks.declaration import (
+    MEAN_SOFTNESS,
+    MOST_LOG_VARIANCE,
+    VARIANCE_FLOOR,
+    VARIANCE_GAIN,
+)
+from bids_sparsefod.methods.sparsefod.networks.layers import Array, Weights, isru
+from bids_sparsefod.methods.sparsefod.posterior.operations import OWN_WEIGHT, Operations
 
 _compiled = numba.njit(cache=True, fastmath=True, error_model="numpy")
 
@@ -28,7 +36,7 @@ def _sum_forwards(values: np.ndarray, neighbours: np.ndarray, links: np.ndarray,
 
 @_compiled
 def _sum_backwards(
-    values: np.ndarray, neighbours: np.ndarray, links: np.ndarray, pointing: np.ndarray, slopes: np.ndarray
+    values: np.ndarray, neighbours: np.ndarray, links: np.ndarray, pointing: np.ndarray, upstream: np.ndarray
 ) -> tuple:
     by_values, by_links, by_pointing = np.zeros_like(values), np.zeros_like(links), np.zeros_like(pointing)
     for voxel in range(len(values)):
@@ -36,23 +44,25 @@ def _sum_backwards(
             if other >= 0:
                 link, total = links[voxel, j], np.float32(0)
                 for k in range(values.shape[1]):
-                    product = slopes[voxel, k] * values[other, k]
+                    product = upstream[voxel, k] * values[other, k]
                     total += product * pointing[j, k]
                     by_pointing[j, k] += product * link
-                    by_values[other, k] += slopes[voxel, k] * link * pointing[j, k]
+                    by_values[other, k] += upstream[voxel, k] * link * pointing[j, k]
                 by_links[voxel, j] = total
     return by_values, by_links, by_pointing
 
 
-class _SumNextDoor(torch.autograd.Function):
+class NeighbourSum(torch.autograd.Function):
+    """Add up the neighbours' rows, weighted by each link and by each step's ``pointing`` at a column."""
+
     @staticmethod
     def forward(context: Any, *tensors: torch.Tensor) -> torch.Tensor:
         context.arrays = _arrays(*tensors)
         return torch.from_numpy(_sum_forwards(*context.arrays))
 
     @staticmethod
-    def backward(context: Any, slopes: torch.Tensor) -> tuple:
-        by_values, by_links, by_pointing = map(torch.from_numpy, _sum_backwards(*context.arrays, *_arrays(slopes)))
+    def backward(context: Any, upstream: torch.Tensor) -> tuple:
+        by_values, by_links, by_pointing = map(torch.from_numpy, _sum_backwards(*context.arrays, *_arrays(upstream)))
         return by_values, None, by_links, by_pointing
 
 
@@ -72,10 +82,10 @@ def _fill_hidden(
 
 
 @_compiled
-def _mix_forwards(
+def _axis_forwards(
     inputs: np.ndarray, gates: np.ndarray, biases: np.ndarray, weights_in: np.ndarray, weights_out: np.ndarray
 ) -> np.ndarray:
-    mixed = np.zeros((2, *inputs.shape[1:]), np.float32)
+    mixed = np.zeros((2, *inputs.shape[1:]), inputs.dtype)
     scales, squashed = np.empty_like(inputs[:, 0].copy()), np.empty_like(inputs[:, 0].copy())
     for voxel in range(inputs.shape[1]):
         outputs = weights_out.T @ _fill_hidden(inputs, voxel, biases, weights_in, scales, squashed)
@@ -88,13 +98,13 @@ def _mix_forwards(
 
 
 @_compiled
-def _mix_backwards(
+def _axis_backwards(
     inputs: np.ndarray,
     gates: np.ndarray,
     biases: np.ndarray,
     weights_in: np.ndarray,
     weights_out: np.ndarray,
-    slopes: np.ndarray,
+    upstream: np.ndarray,
 ) -> tuple:
     by_inputs, by_gates, by_biases = np.empty_like(inputs), np.empty_like(gates), np.empty_like(biases)
     by_in, by_out = np.zeros_like(weights_in), np.zeros_like(weights_out)
@@ -105,9 +115,9 @@ def _mix_backwards(
             first, second, total = np.float32(0), np.float32(0), np.float32(0)
             centre, spread = weights_out[unit, 0], weights_out[unit, 1]
             for k in range(inputs.shape[2]):
-                first += hidden[unit, k] * slopes[0, voxel, k]
-                second += hidden[unit, k] * slopes[1, voxel, k]
-                slope = centre * slopes[0, voxel, k] + spread * slopes[1, voxel, k]
+                first += hidden[unit, k] * upstream[0, voxel, k]
+                second += hidden[unit, k] * upstream[1, voxel, k]
+                slope = centre * upstream[0, voxel, k] + spread * upstream[1, voxel, k]
                 hidden[unit, k] = slope if hidden[unit, k] > 0 else np.float32(0)
                 total += hidden[unit, k]
             by_out[unit, 0] += first
@@ -119,21 +129,23 @@ def _mix_backwards(
             total, gate = np.float32(0), gates[voxel, i]
             for k in range(inputs.shape[2]):
                 steepness = np.float32(0.5) * scales[i, k] * (np.float32(1) + scales[i, k] * scales[i, k])
-                by_inputs[i, voxel, k] = by_squashed[i, k] * steepness + gate * slopes[0, voxel, k]
-                total += slopes[0, voxel, k] * inputs[i, voxel, k]
+                by_inputs[i, voxel, k] = by_squashed[i, k] * steepness + gate * upstream[0, voxel, k]
+                total += upstream[0, voxel, k] * inputs[i, voxel, k]
             by_gates[voxel, i] = total
     return by_inputs, by_gates, by_biases, by_in, by_out
 
 
-class _MixAxes(torch.autograd.Function):
+class AxisNetwork(torch.autograd.Function):
+    """AXIS's two outputs, from its (n_inputs, n_voxels, N_AXES) inputs, gates, biases and two layers."""
+
     @staticmethod
     def forward(context: Any, *tensors: torch.Tensor) -> torch.Tensor:
         context.arrays = _arrays(*tensors)
-        return torch.from_numpy(_mix_forwards(*context.arrays))
+        return torch.from_numpy(_axis_forwards(*context.arrays))
 
     @staticmethod
-    def backward(context: Any, slopes: torch.Tensor) -> tuple:
-        return tuple(map(torch.from_numpy, _mix_backwards(*context.arrays, *_arrays(slopes))))
+    def backward(context: Any, upstream: torch.Tensor) -> tuple:
+        return tuple(map(torch.from_numpy, _axis_backwards(*context.arrays, *_arrays(upstream))))
 
 
 @_compiled
@@ -163,7 +175,9 @@ def _substitute(factors: np.ndarray, rows: np.ndarray) -> None:
                 rows[j, voxel] -= factors[i, j, voxel] * rows[i, voxel]
 
 
-class _Update(torch.autograd.Function):
+class Gain(torch.autograd.Function):
+    """``A' (A diag(prior) A' + noise I)^-1 residual`` for each voxel."""
+
     @staticmethod
     def forward(context: Any, *tensors: torch.Tensor) -> torch.Tensor:
         atoms, prior, noise, residual = tensors
@@ -178,16 +192,37 @@ class _Update(torch.autograd.Function):
         return context.pull.clone()
 
     @staticmethod
-    def backward(context: Any, slopes: torch.Tensor) -> tuple:
+    def backward(context: Any, upstream: torch.Tensor) -> tuple:
         atoms, factors, dual = context.kept
-        adjoint = (atoms @ slopes.T).contiguous()
+        adjoint = (atoms @ upstream.T).contiguous()
         _substitute(factors, adjoint.numpy())
         return None, -(adjoint.T @ atoms) * context.pull, -(adjoint.T * dual).sum(dim=1), adjoint.T
 
 
-def _sum_next_door(values: torch.Tensor, neighbours: torch.Tensor, links: torch.Tensor, pointing: Any) -> torch.Tensor:
-    pointing = torch.ones(links.shape[1], values.shape[1]) if pointing is None else pointing
-    return _SumNextDoor.apply(values, neighbours, links, pointing)
+class TorchOperations(Operations):
+    """For all the voxels of a patch at once."""
+
+    xp = torch
+
+    def mean_around(self, table: Array, rows: slice, neighbours: np.ndarray, links: Array) -> Array:
+        return _mean(table, neighbours, links, torch.ones(links.shape[1], table.shape[1]))
+
+    def mean_fods(
+        self, fods: Array, rows: slice, neighbours: np.ndarray, along: Array, around: Array, pointing: Array
+    ) -> tuple[Array, Array]:
+        return _mean(fods, neighbours, along, pointing), self.mean_around(fods, rows, neighbours, around)
+
+    def prior(self, weights: Weights, inputs: list[Array], controls: dict[str, Array]) -> tuple[Array, Array]:
+        steering, layers = (controls["gates"].T, controls["biases"].T), (weights["axis.hidden"], weights["axis.output"])
+        centre, spread = AxisNetwork.apply(torch.stack(inputs), *steering, *layers)
+        mean = (centre + torch.sqrt(centre**2 + MEAN_SOFTNESS)) / 2
+        spread = MOST_LOG_VARIANCE * isru((spread + controls["variance_bias"].T) / MOST_LOG_VARIANCE, torch)
+        return mean, VARIANCE_GAIN * (mean + VARIANCE_FLOOR) * torch.exp(spread)
+
+    def condition(self, atoms: Array, mean: Array, variance: Array, signal: Array, noise: Array) -> Array:
+        return mean + variance * Gain.apply(atoms, variance, noise, signal - mean @ atoms.T)
 
 
-TORCH = Backend(torch, _sum_next_door, _MixAxes.apply, _Update.apply)
+def _mean(table: Array, neighbours: np.ndarray, links: Array, pointing: Array) -> Array:
+    sums = NeighbourSum.apply(table, torch.from_numpy(neighbours), links, pointing)
+    return (OWN_WEIGHT * table + sums) / (OWN_WEIGHT + links @ pointing)

@@ -1,4 +1,4 @@
-"""Adam along the principal axes of each matrix's slopes: SOAP, of Vyas et al. 2024.
+"""SOAP (Vyas et al. 2024): Adam along the principal axes of each matrix's gradients.
 
 The networks' inputs are much alike, which slows plain Adam. PyTorch does not have this form.
 """
@@ -6,20 +6,21 @@ The networks' inputs are much alike, which slows plain Adam. PyTorch does not ha
 import numpy as np
 
 MOMENTUM, MEMORY = 0.9, 0.99
+EPSILON = 1e-8
 REFRESH = 20  # steps between two searches for the axes
 LONGEST_STEP = 2.0  # along an axis; the averages of squares are stale just after the axes have turned
 
 
-class TurnedAdam:
-    """Gives the steps of one array of constants. Its last two axes are a matrix, and any before them a stack."""
+class SOAP:
+    """Gives the steps of one array of weights. Its last two axes are a matrix, and any before them a stack."""
 
     def __init__(self) -> None:
         self._steps = 0
         self._rows = self._columns = self._mean = self._square = 0.0
 
-    def step(self, slopes: np.ndarray) -> np.ndarray:
-        """Return what to take from the constants, at a rate of one."""
-        matrix, self._steps = np.atleast_2d(slopes).astype(float), self._steps + 1
+    def step(self, gradient: np.ndarray) -> np.ndarray:
+        """Return what to take from the weights, at a rate of one."""
+        matrix, self._steps = np.atleast_2d(gradient).astype(float), self._steps + 1
         self._rows = MEMORY * self._rows + matrix @ matrix.swapaxes(-1, -2)
         self._columns = MEMORY * self._columns + matrix.swapaxes(-1, -2) @ matrix
         if self._steps < REFRESH or self._steps % REFRESH == 0:
@@ -27,5 +28,5 @@ class TurnedAdam:
         self._mean = MOMENTUM * self._mean + (1 - MOMENTUM) * matrix
         self._square = MEMORY * self._square + (1 - MEMORY) * (self._left @ matrix @ self._right) ** 2
         mean, square = self._mean / (1 - MOMENTUM**self._steps), self._square / (1 - MEMORY**self._steps)
-        turned = np.clip(self._left @ mean @ self._right / (np.sqrt(square) + 1e-8), -LONGEST_STEP, LONGEST_STEP)
-        return (self._left.swapaxes(-1, -2) @ turned @ self._right.swapaxes(-1, -2)).reshape(slopes.shape)
+        rotated = np.clip(self._left @ mean @ self._right / (np.sqrt(square) + EPSILON), -LONGEST_STEP, LONGEST_STEP)
+        return (self._left.swapaxes(-1, -2) @ rotated @ self._right.swapaxes(-1, -2)).reshape(gradient.shape)

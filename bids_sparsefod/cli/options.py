@@ -13,6 +13,8 @@ from bids_sparsefod.cli.arguments import explained
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.workflows.plan.options import FLAGS, SCANS, Flag, Options, as_flag, method_settings, read_options
 
+_METAVARS = {"int": "N", "absolute_path": "FILE"}
+
 
 def add_flags(parser: argparse.ArgumentParser, methods: list[str], *, on_dataset: bool) -> None:
     """Add the flags of a command that runs ``methods``, on a BIDS dataset or on loose files."""
@@ -36,7 +38,7 @@ def add_flags(parser: argparse.ArgumentParser, methods: list[str], *, on_dataset
             as_flag(name),
             type=explained(parse),
             choices=choices or None,
-            metavar=None if choices else "N" if parse is int else "VALUE",
+            metavar=None if choices else _METAVARS.get(parse.__name__, "VALUE"),
             help=_help(owners).replace("%", "%%"),
         )
 

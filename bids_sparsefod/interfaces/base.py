@@ -55,6 +55,12 @@ class MethodInputSpec(StepInputSpec):
     method = traits.Str(mandatory=True, desc="the method's name")
     settings = traits.Dict(traits.Str, traits.Any, usedefault=True, desc="settings that differ from the defaults")
 
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, Any]], str]:
+        """Add the content of the method's weights, if it has any. Nipype itself goes by sizes and dates."""
+        listed, digest = super().get_hashval(hash_method)
+        weights = isdefined(self.method) and getattr(choose_method(self.method, self.settings)[1], "digest", None)
+        return [*listed, ("weights", weights)], digest_values(digest, weights)[: len(digest)]
+
 
 class Step(SimpleInterface):
     """Base of our interfaces. A subclass implements :meth:`_run_step`."""

@@ -91,40 +91,6 @@ class FitFibres(Step):
         return {"fit_file": self.store(method.fit(scan, calibration, dictionary, settings, self.compute), "fit")}
 
 
-class FitSparseFibres(Step):
-    """The first stage of the default method. Its fit is on the acquired grid, and only for :class:`AverageFibres`."""
-
-    input_spec, output_spec = _FitFibresInputSpec, _FitFibresOutputSpec
-
-    def _run_step(self) -> dict[str, Any]:
-        from bids_sparsefod.methods.acquired_grid import AcquiredGrid
-        from bids_sparsefod.methods.sparsefod.stages import fit_sparse
-
-        grid = AcquiredGrid(*_load_calibrated(self.inputs), self.compute)
-        dictionary = store.load(self.inputs.dictionary_file, Dictionary)
-        self.say(f"fitting {len(grid.scan):,} voxels with {self.inputs.method}")
-        return {"fit_file": self.store(fit_sparse(grid.scan, grid.calibration, dictionary, self.compute), "fit")}
-
-
-class _AverageFibresInputSpec(_CalibratedScanInputSpec):
-    sparse_file = File(exists=True, mandatory=True, desc="the fit from FitSparseFibres")
-
-
-class AverageFibres(Step):
-    """The second stage of the default method: the FOD as a posterior mean, with its peaks and tissue fractions."""
-
-    input_spec, output_spec = _AverageFibresInputSpec, _FitFibresOutputSpec
-
-    def _run_step(self) -> dict[str, Any]:
-        from bids_sparsefod.methods.acquired_grid import AcquiredGrid
-        from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
-
-        grid = AcquiredGrid(*_load_calibrated(self.inputs), self.compute)
-        sparse = store.load(self.inputs.sparse_file, FibreFit)
-        fit = grid.bring_back(average_fibres(grid.scan, grid.calibration, sparse, self.compute), self.compute)
-        return {"fit_file": self.store(fit, "fit")}
-
-
 class _FindPeaksOutputSpec(TraitedSpec):
     peaks_file = File(exists=True, desc="each voxel's fibres and tissue fractions")
 

@@ -21,11 +21,6 @@ def setting(default: Any, description: str, *, parse: Callable[[str], Any], choi
 
 
 @dataclass(frozen=True)
-class NoSettings:
-    """The settings of a method that has none."""
-
-
-@dataclass(frozen=True)
 class Method:
     """One reconstruction method.
 

@@ -1,18 +1,19 @@
 """The one list of methods, which the command line, sidecars and reports read."""
 
 from bids_sparsefod.errors import UsageError
-from bids_sparsefod.methods.base import DEFAULT_METHOD, Method, NoSettings
+from bids_sparsefod.methods.base import DEFAULT_METHOD, Method
 from bids_sparsefod.methods.dictionary import settings as fibre_settings
 from bids_sparsefod.methods.kspace import settings as tensor_settings
 from bids_sparsefod.methods.signal import settings as signal_settings
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 
 _STRUCTURED, _PURSUIT, _SCALED = ("structured_sparsity",), ("basis_pursuit",), ("sparse_dbf",)
 _RIDGELETS, _KSPACE = ("spherical_ridgelets",), ("kspace_joint_sparsity",)
 
 # fmt: off
 METHODS = {method.name: method for method in (
-    Method(DEFAULT_METHOD, "fibres", "self-calibrating structured sparsity with a posterior-mean FOD",
-           NoSettings, _STRUCTURED),
+    Method(DEFAULT_METHOD, "fibres", "self-calibrating structured sparsity and small trained neural networks",
+           SparseFODSettings, _STRUCTURED),
     Method("l2l0ss", "fibres", "reweighted l1 with angular and spatial neighbourhoods",
            fibre_settings.L2L0SSSettings, _STRUCTURED),
     Method("l2l0", "fibres", "voxel-wise reweighted l1",

@@ -5,15 +5,7 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from bids_sparsefod.interfaces.fibres import (
-    AverageFibres,
-    BuildDictionary,
-    ComputeFOD,
-    FindPeaks,
-    FitFibres,
-    FitSparseFibres,
-    MapFibres,
-)
+from bids_sparsefod.interfaces.fibres import BuildDictionary, ComputeFOD, FindPeaks, FitFibres, MapFibres
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.table import DEFAULT_METHOD
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
@@ -62,21 +54,18 @@ def init_fibres_wf(
     outputnode = identity_node("outputnode", ["fit_file", "maps_file"])
     threads = budget.threads
     dictionary = step_node(BuildDictionary(), "dictionary")
-    fitter = (FitSparseFibres if method == DEFAULT_METHOD else FitFibres)(method=method, settings=dict(settings or {}))
-    first = fit = step_node(fitter, "fit", threads=threads, mem_gb=budget.fit_gb)
+    fitter = FitFibres(method=method, settings=dict(settings or {}))
+    fit = step_node(fitter, "fit", threads=threads, mem_gb=budget.fit_gb)
     peaks = step_node(FindPeaks(), "peaks", threads=threads, mem_gb=budget.mem_gb(floats_per_voxel=100))
     fod = step_node(ComputeFOD(), "fod", threads=threads, mem_gb=budget.mem_gb(floats_per_voxel=150))
     maps = step_node(MapFibres(), "maps", threads=threads, mem_gb=budget.mem_gb(signals=1, floats_per_voxel=150))
 
     scan = same("source", "scan_file", "calibration_file")
     workflow = Workflow(name=name)
-    if method == DEFAULT_METHOD:
-        fit = step_node(AverageFibres(), "average", threads=threads, mem_gb=budget.fit_gb)
-        workflow.connect([(inputnode, fit, scan), (first, fit, [("fit_file", "sparse_file")])])
     workflow.connect([
         (inputnode, dictionary, scan),
-        (inputnode, first, scan),
-        (dictionary, first, same("dictionary_file")),
+        (inputnode, fit, scan),
+        (dictionary, fit, same("dictionary_file")),
         (fit, peaks, same("fit_file")),
         (fit, fod, same("fit_file")),
         (inputnode, maps, scan),

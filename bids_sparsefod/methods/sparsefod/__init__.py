@@ -1,5 +1,5 @@
 """The default method: sharp fibres by structured sparsity, then the FOD as the mean of all that the data allow."""
 
-from bids_sparsefod.methods.sparsefod.stages import fit
+from bids_sparsefod._lazy import lazy_getattr
 
-__all__ = ["fit"]
+__getattr__ = lazy_getattr(__name__, {"fit": "stages"})  # The table of methods reads ``settings`` without numba.

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from bids_sparsefod.methods.acquired_grid import on_acquired_grid
-from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.sparsefod.continuity import build_stencil
 from bids_sparsefod.methods.sparsefod.first_guess import first_guess
+from bids_sparsefod.methods.sparsefod.networks.weights import load_weights
 from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.refinement import Problem
 from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
 from bids_sparsefod.model.fibres.dictionary import Dictionary
@@ -52,10 +53,15 @@ def choose_recipe(acquisition: Acquisition) -> Recipe:
 
 @on_acquired_grid
 def fit(
-    scan: MaskedScan, calibration: Calibration, dictionary: Dictionary, settings: NoSettings, compute: Compute = SERIAL
+    scan: MaskedScan,
+    calibration: Calibration,
+    dictionary: Dictionary,
+    settings: SparseFODSettings,
+    compute: Compute = SERIAL,
 ) -> FibreFit:
-    """Return each voxel's FOD and tissue fractions, and its distinct fibres with their uncertainty."""
-    return average_fibres(scan, calibration, fit_sparse(scan, calibration, dictionary, compute), compute)
+    """Return each voxel's FOD, density and tissue fractions, and its distinct fibres with their uncertainty."""
+    weights = load_weights(settings.weights)
+    return average_fibres(scan, calibration, fit_sparse(scan, calibration, dictionary, compute), weights, compute)
 
 
 def fit_sparse(

@@ -108,7 +108,7 @@ def _fingerprint(job: Job, method: str, input_digest: str) -> str:
         family = row.family
     flags = job.options.shaping(family)
     by_content = {name: digest_file(value) if isinstance(value, Path) else value for name, value in flags.items()}
-    return digest_values(input_digest, by_content, settings)
+    return digest_values(input_digest, by_content, settings, getattr(settings, "digest", None))
 
 
 def _extras(job: Job, method: str) -> dict[str, Any]:

@@ -7,8 +7,8 @@ import pytest
 
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
-from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.model.scan.masked import MaskedScan
 
@@ -43,7 +43,7 @@ def head(b=1000, *, kept=1.0, added=(0, 0), where=LESION, gain=1.0, inside=None)
 
 
 def run(scan, **options):
-    return reconstruct(scan, METHODS["sparsefod"], NoSettings(), **options)
+    return reconstruct(scan, METHODS["sparsefod"], SparseFODSettings(), **options)
 
 
 def integral(result):

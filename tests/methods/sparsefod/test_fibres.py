@@ -13,8 +13,8 @@ from bids_sparsefod.evaluation.metrics import score_peaks, score_phantom
 from bids_sparsefod.evaluation.phantom import Label, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
@@ -22,7 +22,7 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 
 
 def run(scan, **options):
-    return reconstruct(scan, METHODS["sparsefod"], NoSettings(), **options)
+    return reconstruct(scan, METHODS["sparsefod"], SparseFODSettings(), **options)
 
 
 def case(geometry="mixed", directions=15, b=2000, snr=20, shape=(24, 24, 6), seed=50, **tissue):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
+from bids_sparsefod.methods.sparsefod.posterior.anatomy import N_EDGES, Anatomy
 from dictionary_problems import RESPONSE, degrees_between
 from dipy.data import get_fnames
 from source_files import ROOT
@@ -16,13 +17,12 @@ from bids_sparsefod.evaluation.phantom import Label, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.evaluation.undersampling import split_scan
-from bids_sparsefod.methods.base import NoSettings
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.sparsefod.posterior import rounds
-from bids_sparsefod.methods.sparsefod.posterior.anatomy import N_EDGES, Anatomy
 from bids_sparsefod.methods.sparsefod.posterior.averaging import shipped_constants
 from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, BRIGHTNESS, gather_evidence
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
@@ -37,7 +37,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL
 
 
 def run(scan, **options):
-    return reconstruct(scan, METHODS["sparsefod"], NoSettings(), **options)
+    return reconstruct(scan, METHODS["sparsefod"], SparseFODSettings(), **options)
 
 
 def sparse_fit(scan, calibration):

@@ -10,26 +10,22 @@ from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.lanes import WIDTH, larger, load, padded, sqrt, store
 
 
-class Conditioner:
-    """Conditions many voxels at once, on (n, n_axes) float32 atoms."""
-
-    def __init__(self, atoms: np.ndarray) -> None:
-        rows, columns = np.tril_indices(len(atoms))
-        self._atoms, self._products = atoms, atoms[rows] * atoms[columns]
-
-    def __call__(self, mean: np.ndarray, variance: np.ndarray, signal: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Return the (n_voxels, n_axes) float32 means, for (n_voxels, n) signals with noise of (n_voxels,) variance."""
-        count, size = len(mean), len(self._products)
-        # A power of two as the rows' length would make them all compete for the same part of the cache.
-        systems = np.empty((size + len(self._atoms) + 1, padded(count) + 2 * WIDTH), np.float32)
-        systems[:, count:] = 1
-        np.matmul(self._products, variance.T, out=systems[:size, :count])
-        systems[size:-1, :count], systems[-1, :count] = signal.T - self._atoms @ mean.T, noise
-        _solve(systems, len(self._atoms), count)
-        change = systems[size:-1, :count].T @ self._atoms
-        change *= variance
-        change += mean
-        return change
+def condition(
+    atoms: np.ndarray, mean: np.ndarray, variance: np.ndarray, signal: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Return the (n_voxels, n_axes) float32 means, for (n, n_axes) atoms and signals of (n_voxels,) noise variance."""
+    rows, columns = np.tril_indices(len(atoms))
+    count, size = len(mean), len(rows)
+    # A power of two as the rows' length would make them all compete for the same part of the cache.
+    systems = np.empty((size + len(atoms) + 1, padded(count) + 2 * WIDTH), np.float32)
+    systems[:, count:] = 1
+    np.matmul(atoms[rows] * atoms[columns], variance.T, out=systems[:size, :count])
+    systems[size:-1, :count], systems[-1, :count] = signal.T - atoms @ mean.T, noise
+    _solve(systems, len(atoms), count)
+    change = systems[size:-1, :count].T @ atoms
+    change *= variance
+    change += mean
+    return change
 
 
 @lean_kernel

@@ -29,26 +29,35 @@ BASIS = sh_basis(AXES, FOD_DEGREE)
 TO_HARMONICS = np.linalg.pinv(BASIS)
 
 MOST_COMPONENTS = 27  # as many as degrees 2 to 6 have; degree 8 is lost in the noise
-NOISE, BRIGHTNESS, ATTENUATION, MISFIT, FIBRE_SHARE = range(5)  # columns of Evidence.traits
-N_TRAITS, N_SCAN_TRAITS = 5, 5
-FANNING = 3  # in Evidence.scan_traits: from zero for sharp bundles to one for those of a brain
-
 _NOISE_RANGE = (0.01, 1.5)  # over the mean weighted signal
-_WIDEST_FAN = 0.08  # rad^2; from here up all brains look alike
+_ATTENUATION_RANGE, _MISFIT_RANGE = (0.05, 2), (0.2, 20)
+_MOST_FIBRE_SHARE, _MOST_SPIKE_WEIGHT = 1.5, 3
+_TISSUE_ATTENUATION = 0.7  # of a bundle's; what keeps less of its signal is partly fluid
+_BRAIN_FANNING = 0.08  # rad^2; from here up all brains look alike
+_MOST_DIRECTIONS = 100
+_LEAST_STRENGTH = 1e-6  # of a component that is not mere rounding
+SPIKE_COLUMNS, SPIKE_WEIGHT = 4, 3  # x, y, z, and then the weight
 
 
 class Evidence(NamedTuple):
-    """Float32 arrays. The n components are the strongest of the signal less each shell's mean, and have white noise."""
+    """Float32 arrays. The n components are the strongest of the signal less each shell's mean, and have white noise.
+
+    ``networks/declaration.py`` says what each feature means.
+    """
 
     atoms: np.ndarray  # (n, N_AXES): from an FOD to its components
     signal: np.ndarray  # (n_voxels, padded n): the components, over the voxel's mean weighted signal
     explained: np.ndarray  # the same of the sparse fit's signal
-    spikes: np.ndarray  # (n_voxels, 4 * MAX_FIBRES): x, y, z and weight of the sparse fit's fibres
-    traits: np.ndarray  # (n_voxels, N_TRAITS): logarithms, but for the last
-    scan_traits: np.ndarray  # (N_SCAN_TRAITS,)
+    spikes: np.ndarray  # (n_voxels, MAX_FIBRES, SPIKE_COLUMNS): the sparse fit's fibres
+    features: dict[str, np.ndarray]  # (n_voxels,) each, with the log "brightness" of the mean weighted signal
+    scan_features: dict[str, np.ndarray]  # (1,) each
     neighbours: np.ndarray  # (n_voxels, 26) int32
     steps: np.ndarray  # (26, 3)
     to_fraction: np.ndarray  # (n_voxels,): the share of the b=0 signal that an FOD of mean one stands for
+
+    def features_of(self, rows: slice | np.ndarray) -> dict[str, np.ndarray]:
+        """Return the features of some voxels, and those of the scan."""
+        return {name: values[rows] for name, values in self.features.items()} | self.scan_features
 
 
 def gather_evidence(scan: MaskedScan, calibration: Calibration, fit: FibreFit, compute: Compute) -> Evidence:
@@ -59,7 +68,7 @@ def gather_evidence(scan: MaskedScan, calibration: Calibration, fit: FibreFit, c
     projection, atoms = _strongest_components(signal_atoms(response.bundle, acquisition) / fibre_mean, acquisition)
     noise, s0 = calibration.noise_levels(len(scan)), scan.s0
     signal, explained = np.zeros((2, len(scan), padded(len(atoms))), np.float32)
-    traits, means = np.empty((len(scan), N_TRAITS), np.float32), np.empty(len(scan), np.float32)
+    means, levels, misfits, shares = np.empty((4, len(scan)), np.float32)
 
     def reduce(start: int, stop: int) -> None:
         rows, sigma = slice(start, stop), noise[start:stop, None]
@@ -68,19 +77,22 @@ def gather_evidence(scan: MaskedScan, calibration: Calibration, fit: FibreFit, c
         means[rows] = mean = np.maximum(clean[:, weighted].mean(axis=1), sigma[:, 0] / _NOISE_RANGE[1])
         signal[rows] = pad((clean - isotropic) @ projection / mean[:, None])
         explained[rows] = pad(fibres @ projection / mean[:, None])
-        level = np.maximum(sigma[:, 0] / mean, _NOISE_RANGE[0])
-        misfit = np.square(signal[rows] - explained[rows]).sum(axis=1) / (len(atoms) * level**2)
-        attenuation = np.clip(mean / (s0[rows] * fibre_mean), 0.05, 2)
-        brightness = mean / calibration.sigma  # In the file's unit, its logarithm would be rounded differently.
-        traits[rows, :FIBRE_SHARE] = np.log(np.column_stack([level, brightness, attenuation, np.clip(misfit, 0.2, 20)]))
-        traits[rows, FIBRE_SHARE] = np.minimum(fibres[:, weighted].mean(axis=1) / mean, 1.5)
+        levels[rows] = level = np.maximum(sigma[:, 0] / mean, _NOISE_RANGE[0])
+        misfits[rows] = np.square(signal[rows] - explained[rows]).sum(axis=1) / (len(atoms) * level**2)
+        shares[rows] = fibres[:, weighted].mean(axis=1) / mean
 
     compute.map_chunks(reduce, len(scan))
     to_fraction = (means / (s0 * fibre_mean)).astype(np.float32)
+    features = {
+        "noise": np.log(levels),
+        "brightness": np.log(means / np.float32(calibration.sigma)),  # In the file's unit it would round differently.
+        "attenuation": np.log(np.clip(to_fraction, *_ATTENUATION_RANGE)),
+        "misfit": np.log(np.clip(misfits, *_MISFIT_RANGE)),
+        "fibre_share": np.minimum(shares, _MOST_FIBRE_SHARE),
+    }
     neighbours, steps = neighbourhood(scan)
-    scan_traits = _scan_traits(gains[weighted], calibration.fanning, traits)
-    spikes = _spike_table(fit, to_fraction)
-    return Evidence(atoms, signal, explained, spikes, traits, scan_traits, neighbours, steps.astype("f4"), to_fraction)
+    of_scan, spikes = _scan_features(gains[weighted], calibration.fanning, features), _spike_table(fit, to_fraction)
+    return Evidence(atoms, signal, explained, spikes, features, of_scan, neighbours, steps.astype("f4"), to_fraction)
 
 
 def signal_atoms(bundle: WhiteMatter, acquisition: Acquisition) -> np.ndarray:
@@ -95,21 +107,26 @@ def _strongest_components(atoms: np.ndarray, acquisition: Acquisition) -> tuple[
     for shell in acquisition.shells:
         centred[shell] = atoms[shell] - atoms[shell].mean(axis=0)
     left, strengths, _ = np.linalg.svd(centred, full_matrices=False)
-    projection = left[:, : np.clip(np.count_nonzero(strengths > 1e-6), 1, MOST_COMPONENTS)] * (strengths[0] > 1e-6)
+    real = strengths > _LEAST_STRENGTH
+    projection = left[:, : np.clip(np.count_nonzero(real), 1, MOST_COMPONENTS)] * real[0]
     return projection.astype(np.float32), (projection.T @ centred).astype(np.float32)
 
 
-def _scan_traits(gains: np.ndarray, fanning: float, traits: np.ndarray) -> np.ndarray:
-    """Describe the directions, the response's contrast and sharpness, the fanning of bundles, and the usual misfit."""
+def _scan_features(gains: np.ndarray, fanning: float, features: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     mean, second, fourth = np.sqrt(np.mean(gains[:, :3] ** 2, axis=0))
-    directions = np.log(min(len(gains), 100) / 15)
-    tissue = traits[:, ATTENUATION] >= min(np.log(0.7), np.median(traits[:, ATTENUATION]))
-    response = 5 * second / mean - 1, 5 * fourth / max(second, 1e-9) - 1
-    return np.array([directions, *response, min(fanning / _WIDEST_FAN, 1), np.median(traits[tissue, MISFIT])], "f4")
+    tissue = features["attenuation"] >= min(np.log(_TISSUE_ATTENUATION), np.median(features["attenuation"]))
+    values = {
+        "directions": min(len(gains), _MOST_DIRECTIONS),
+        "response_contrast": second / mean,
+        "response_sharpness": fourth / max(second, np.finfo("f4").tiny),
+        "fanning": min(fanning / _BRAIN_FANNING, 1),
+        "usual_misfit": np.median(features["misfit"][tissue]),
+    }
+    return {name: np.array([value], np.float32) for name, value in values.items()}
 
 
 def _spike_table(fit: FibreFit, to_fraction: np.ndarray) -> np.ndarray:
-    table, counts = np.zeros((len(fit), MAX_FIBRES, 4), np.float32), np.diff(fit.offsets)
-    weights = np.minimum(fit.weights / np.repeat(to_fraction, counts), 3)
+    table, counts = np.zeros((len(fit), MAX_FIBRES, SPIKE_COLUMNS), np.float32), np.diff(fit.offsets)
+    weights = np.minimum(fit.weights / np.repeat(to_fraction, counts), _MOST_SPIKE_WEIGHT)
     table[np.arange(MAX_FIBRES) < counts[:, None]] = np.column_stack([fit.axes, weights])
-    return table.reshape(len(fit), -1)
+    return table

@@ -1,4 +1,4 @@
-"""An FOD divided into lobes, each of which may be a fibre.
+"""Sparse fibres drawn as lobes, and an FOD divided into lobes, each of which may be a fibre.
 
 The sparse fit's fibres start the lobes, because it separates crossings that the FOD's maxima merge. High points far
 from all of those start more. Two steps of a mixture fit then share the FOD's mass among them.
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bids_sparsefod.methods.sparsefod.posterior.evidence import GRID, N_AXES
+from bids_sparsefod.methods.sparsefod.posterior.evidence import GRID, N_AXES, SPIKE_WEIGHT
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES
 from bids_sparsefod.model.fibres.peaks import MAX_PEAKS
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
@@ -28,6 +28,9 @@ class Mixture(NamedTuple):
 
 MIXTURE = Mixture()
 _WHEN_SHARP = np.array([0.96, 0.4])  # ``same`` and ``apart``
+_SHARP_FANNING = 0.4  # of a brain's; below it the sparse fibres keep their axes
+_SPIKE_SHARPNESS = 20.0  # Watson concentration with which a sparse fibre is drawn
+_LEAST_MASS = 1e-4
 
 
 class Lobes(NamedTuple):
@@ -40,9 +43,28 @@ class Lobes(NamedTuple):
 
 def choose_mixture(fanning: float) -> Mixture:
     """Where even the most coherent bundles fan, the FOD places the fibres. Where they do not, the sparse fit does."""
-    anchor = float(np.clip((1 - fanning) / 0.6, 0, 1))
+    anchor = float(np.interp(fanning, (_SHARP_FANNING, 1), (1, 0)))
     same, apart = (1 - anchor) * np.array([MIXTURE.same, MIXTURE.apart]) + anchor * _WHEN_SHARP
     return MIXTURE._replace(anchor=anchor, same=float(same), apart=float(apart))
+
+
+def draw_spikes(spikes: np.ndarray) -> np.ndarray:
+    """Return the (n, N_AXES) float32 FODs of n rows of ``Evidence.spikes``."""
+    fods = np.empty((len(spikes), N_AXES), np.float32)
+    _draw_spikes(spikes, fods)
+    return fods
+
+
+@lean_kernel
+def _draw_spikes(spikes: np.ndarray, fods: np.ndarray) -> None:
+    for voxel in range(len(spikes)):
+        for start in range(0, N_AXES, WIDTH):
+            x, y, z, lobes = load(GRID, 0, start), load(GRID, 1, start), load(GRID, 2, start), zeros()
+            for k in range(MAX_FIBRES):
+                if spikes[voxel, k, SPIKE_WEIGHT] > 0:
+                    cosine = x * spikes[voxel, k, 0] + y * spikes[voxel, k, 1] + z * spikes[voxel, k, 2]
+                    lobes += exp((cosine * cosine - 1) * _SPIKE_SHARPNESS) * spikes[voxel, k, SPIKE_WEIGHT]
+            store(fods, voxel, start, lobes * (2 * _SPIKE_SHARPNESS))  # Each lobe then has a mean of its weight.
 
 
 def split_lobes(density: np.ndarray, spikes: np.ndarray, mixture: Mixture) -> Lobes:
@@ -69,9 +91,9 @@ def _split_voxels(density: np.ndarray, spikes: np.ndarray, mixture: Mixture, lob
                 store(claims, MAX_PEAKS, start, load(density, voxel, start) / claimed)
             for k in range(count):
                 masses[k], lobes.tightness[voxel, k] = _centre(claims, k, axes[k])
-                if k < MAX_FIBRES and spikes[voxel, 4 * k + 3] > 0:
+                if k < MAX_FIBRES and spikes[voxel, k, SPIKE_WEIGHT] > 0:
                     for column in range(3):
-                        axes[k, column] += mixture.anchor * (spikes[voxel, 4 * k + column] - axes[k, column])
+                        axes[k, column] += mixture.anchor * (spikes[voxel, k, column] - axes[k, column])
                     normalise(axes[k])
             _merge(axes, masses, count, mixture.same)
 
@@ -79,10 +101,10 @@ def _split_voxels(density: np.ndarray, spikes: np.ndarray, mixture: Mixture, lob
 @lean_kernel
 def _start(density: np.ndarray, spikes: np.ndarray, mixture: Mixture, axes: np.ndarray, masses: np.ndarray) -> int:
     count = 0
-    while count < MAX_FIBRES and spikes[4 * count + 3] > 0:
+    while count < MAX_FIBRES and spikes[count, SPIKE_WEIGHT] > 0:
         for column in range(3):
-            axes[count, column] = spikes[4 * count + column]
-        masses[count] = spikes[4 * count + 3]
+            axes[count, column] = spikes[count, column]
+        masses[count] = spikes[count, SPIKE_WEIGHT]
         count += 1
     while count < MAX_PEAKS:
         chosen, height = -1, mixture.lowest_start
@@ -117,7 +139,7 @@ def _centre(claims: np.ndarray, k: int, axis: np.ndarray) -> tuple[float, float]
         mass += share
         share *= _cosines(axis, start)
         x, y, z = x + share * load(GRID, 0, start), y + share * load(GRID, 1, start), z + share * load(GRID, 2, start)
-    if total(mass) < 1e-4:
+    if total(mass) < _LEAST_MASS:
         return 0.0, 0.0
     tightness = (total(x) * axis[0] + total(y) * axis[1] + total(z) * axis[2]) / total(mass)
     axis[0], axis[1], axis[2] = total(x), total(y), total(z)

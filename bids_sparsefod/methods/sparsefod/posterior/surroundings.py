@@ -1,111 +1,121 @@
-"""What a voxel's sparse fibres and its neighbours say of its FOD."""
+"""What a voxel's neighbours say before any round: how much each counts, their mean signal, and the image's edges.
+
+Images with no direction, such as the mean weighted one, have less noise than any one volume. Fibres run along their
+edges, and a voxel that is brighter than its surroundings holds other tissue than they do.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from bids_sparsefod.methods.sparsefod.posterior.evidence import BRIGHTNESS, GRID, N_AXES, Evidence
-from bids_sparsefod.methods.sparsefod.posterior.links import ALONG, AROUND
-from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES
+from bids_sparsefod.methods.sparsefod.networks.declaration import LINK
+from bids_sparsefod.methods.sparsefod.networks.layers import Array, Weights
+from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, Evidence
+from bids_sparsefod.methods.sparsefod.posterior.operations import OWN_WEIGHT, Operations
+from bids_sparsefod.model.scan.neighbours import closeness
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, exp, load, store, total, zeros
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, pad, total, zeros
 
-LOBE_SHARPNESS = 20.0  # Watson concentration with which a sparse fibre is drawn on the axes
-OWN_WEIGHT = 0.02  # among the neighbours, so that a lone voxel stands in for them
+_MOST_BRIGHTER, _MOST_SLOWER = 1.5, 1.0  # steps of the logarithms; a larger one says no more
+_MODEL_VARIANCE = 0.002  # between like neighbours' signals, however little noise there is
+_MOST_LOG_LINK = 4.0
+_LEAST_SUPPORT = 0.01
+_EDGE_TERMS = 5  # as many as degree 2 has
 
 
-def pool_neighbours(evidence: Evidence, links: np.ndarray, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-    """Return the weighted mean of the signals round each voxel, and three logarithms.
+class Surroundings(NamedTuple):
+    """Of n voxels."""
 
-    Those are of its contrast in brightness with its neighbours, and of the sums of its two sets of links.
-    """
-    pooled = np.empty_like(evidence.signal[rows])
-    sums = np.empty((len(pooled), 3), np.float32)
-    _pool(rows.start, evidence.signal, evidence.traits, evidence.neighbours[rows], links[rows], pooled, sums)
-    return pooled[:, : len(evidence.atoms)], 0.5 * np.log(sums)
+    along: Array  # (n, 26) links, as LINK's outputs describe them
+    around: Array
+    signal: Array  # (n, n_components): the neighbours' mean
+    features: dict[str, Array]  # (n,) or (1,): those of VOXEL that no round changes
+    edges: dict[str, Array]  # (n, 5): times ``Survey.to_axes``, these are features of AXIS
+
+
+def alignment(steps: np.ndarray) -> np.ndarray:
+    """Return how nearly each of the (n, 3) steps lies along each axis: (n, N_AXES) squared cosines, less their mean."""
+    return ((steps @ AXES.T) ** 2 / np.square(steps).sum(axis=1, keepdims=True) - 1 / 3).astype(np.float32)
+
+
+class Survey:
+    """Looks round any voxels of one scan."""
+
+    def __init__(self, evidence: Evidence, operations: Operations) -> None:
+        self._evidence, self._operations = evidence, operations
+        self._table = pad(np.column_stack(list(evidence.features.values())))
+        # A change along each axis is of degree 2, so a few terms hold it. Three undoes the mean of a squared cosine.
+        left, strengths, right = np.linalg.svd(alignment(evidence.steps).astype(float), full_matrices=False)
+        self._to_terms = (left * strengths)[:, :_EDGE_TERMS].astype(np.float32)
+        self.to_axes = operations.xp.asarray(3 * right[:_EDGE_TERMS].astype(np.float32))
+
+    def __call__(self, weights: Weights, rows: slice) -> Surroundings:
+        evidence, xp = self._evidence, self._operations.xp
+        neighbours, own = evidence.neighbours[rows], evidence.features_of(rows)
+        present = (neighbours >= 0).astype(np.float32)
+        brighter, slower = (
+            evidence.features[name].take(neighbours) - own[name][:, None] for name in ("brightness", "attenuation")
+        )
+        brighter = brighter.clip(-_MOST_BRIGHTER, _MOST_BRIGHTER)
+        pairs = {name: values[:, None] for name, values in own.items()} | self._compare(rows, brighter, slower)
+        outputs = LINK(weights, xp.asarray(LINK.inputs(pairs, np)), xp)
+        along, around = (
+            xp.exp(outputs[name].clip(max=_MOST_LOG_LINK)).reshape(present.shape) * xp.asarray(present)
+            for name in ("along", "around")
+        )
+
+        signal, table = (
+            self._operations.mean_around(xp.asarray(each), rows, neighbours, around)
+            for each in (evidence.signal, self._table)
+        )
+        nearby = dict(zip(evidence.features, table.T, strict=False))
+        own["roughness"] = np.einsum("ij,ij->i", brighter * present, brighter) / (1 + present.sum(axis=1))
+        features = {name: xp.asarray(values) for name, values in own.items()}
+        features |= {
+            "support_along": along.sum(axis=1) + OWN_WEIGHT,
+            "support_around": around.sum(axis=1) + OWN_WEIGHT,
+            "brighter_around": nearby["brightness"] - features["brightness"],
+            "misfit_around": nearby["misfit"] + 0,  # A view would keep the whole table.
+            "attenuation_around": nearby["attenuation"] - features["attenuation"],
+            "fibre_share_around": nearby["fibre_share"] + 0,
+        }
+        edges = {name: xp.asarray(terms) for name, terms in self._edges(brighter, slower, present).items()}
+        return Surroundings(along, around, signal[:, : len(evidence.atoms)], features, edges)
+
+    def _compare(self, rows: slice, brighter: np.ndarray, slower: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the features of each pair of a voxel and a neighbour."""
+        evidence, rank = self._evidence, len(self._evidence.atoms)
+        signal_gap, fit_gap = np.empty((2, *brighter.shape), np.float32)
+        _squared_distances(evidence.signal, rows.start, evidence.neighbours[rows], signal_gap)
+        _squared_distances(evidence.explained, rows.start, evidence.neighbours[rows], fit_gap)
+        return {
+            "signal_gap": signal_gap
+            / (rank * (2 * np.exp(2 * evidence.features["noise"][rows, None]) + _MODEL_VARIANCE)),
+            "fit_gap": fit_gap / rank,
+            "brighter": brighter,
+            "brightness_gap": np.abs(brighter),
+            "attenuation_gap": np.abs(slower),
+            "distance": np.square(evidence.steps).sum(axis=1),
+        }
+
+    def _edges(self, brighter: np.ndarray, slower: np.ndarray, present: np.ndarray) -> dict[str, np.ndarray]:
+        """Each change counts less its mean, or else the mask's border would be an edge."""
+        near = present * closeness(self._evidence.steps)
+        usual = near @ self._to_terms / (near.sum(axis=1, keepdims=True) + _LEAST_SUPPORT)
+        changes = {
+            "brightness_change": brighter * near,
+            "brightness_edge": np.abs(brighter) * near,
+            "b0_edge": np.abs(brighter - slower.clip(-_MOST_SLOWER, _MOST_SLOWER)) * near,
+        }
+        return {name: each @ self._to_terms - usual * each.sum(axis=1, keepdims=True) for name, each in changes.items()}
 
 
 @lean_kernel
-def draw_lobes(spikes: np.ndarray, fods: np.ndarray) -> None:
-    """Write into the (n, N_AXES) ``fods`` the sparse fibres of n rows of ``Evidence.spikes``."""
-    for voxel in range(len(spikes)):
-        for start in range(0, N_AXES, WIDTH):
-            x, y, z, lobes = load(GRID, 0, start), load(GRID, 1, start), load(GRID, 2, start), zeros()
-            for k in range(0, 4 * MAX_FIBRES, 4):
-                if spikes[voxel, k + 3] > 0:
-                    cosine = x * spikes[voxel, k] + y * spikes[voxel, k + 1] + z * spikes[voxel, k + 2]
-                    lobes += exp((cosine * cosine - 1) * LOBE_SHARPNESS) * spikes[voxel, k + 3]
-            store(fods, voxel, start, lobes * (2 * LOBE_SHARPNESS))
-
-
-@lean_kernel
-def _pool(
-    first: int,
-    signal: np.ndarray,
-    traits: np.ndarray,
-    neighbours: np.ndarray,
-    links: np.ndarray,
-    pooled: np.ndarray,
-    sums: np.ndarray,
-) -> None:
+def _squared_distances(table: np.ndarray, first: int, neighbours: np.ndarray, distances: np.ndarray) -> None:
     for row in range(len(neighbours)):
-        along, around, contrast, count = OWN_WEIGHT, OWN_WEIGHT, 0.0, 1
         for slot in range(neighbours.shape[1]):
-            if neighbours[row, slot] >= 0:
-                along, around, count = along + links[row, ALONG + slot], around + links[row, AROUND + slot], count + 1
-                change = traits[neighbours[row, slot], BRIGHTNESS] - traits[first + row, BRIGHTNESS]
-                contrast += min(change * change, 1.5**2)
-        sums[row, 0], sums[row, 1], sums[row, 2] = 0.1 + 100 * contrast / count, along, around
-        for start in range(0, signal.shape[1], WIDTH):
-            mean = load(signal, first + row, start) * OWN_WEIGHT
-            for slot in range(neighbours.shape[1]):
-                mean += load(signal, max(neighbours[row, slot], 0), start) * links[row, AROUND + slot]
-            store(pooled, row, start, mean * (1 / around))
-
-
-@lean_kernel
-def gather_fods(
-    fods: np.ndarray,
-    neighbours: np.ndarray,
-    links: np.ndarray,
-    pointing: np.ndarray,
-    own: np.ndarray,
-    lobes: np.ndarray,
-    along: np.ndarray,
-    around: np.ndarray,
-    powers: np.ndarray,
-) -> None:
-    """Write two weighted means of the neighbours' ``fods``, for the n voxels whose FODs are ``own``.
-
-    ``along`` comes in as the sums of its weights, which are the links times the (26, N_AXES) ``pointing``. The (n, 4)
-    ``powers`` get the mean squares of ``own``, of ``along``, and of how far ``along`` and ``lobes`` are from ``own``.
-    """
-    for row in range(len(own)):
-        support = np.float32(OWN_WEIGHT)
-        for slot in range(neighbours.shape[1]):
-            support += links[row, AROUND + slot]
-        for first in range(0, N_AXES, 3 * WIDTH):  # Six sums at once keep the processor busy.
-            second, third = first + WIDTH, first + 2 * WIDTH
-            a = d = load(own, row, first) * OWN_WEIGHT
-            b = e = load(own, row, second) * OWN_WEIGHT
-            c = f = load(own, row, third) * OWN_WEIGHT
-            for slot in range(neighbours.shape[1]):
-                other = max(neighbours[row, slot], 0)  # An absent neighbour has no weight.
-                x, y, z = load(fods, other, first), load(fods, other, second), load(fods, other, third)
-                link = links[row, ALONG + slot]
-                a += load(pointing, slot, first) * link * x
-                b += load(pointing, slot, second) * link * y
-                c += load(pointing, slot, third) * link * z
-                link = links[row, AROUND + slot]
-                d, e, f = d + x * link, e + y * link, f + z * link
-            store(along, row, first, a / (load(along, row, first) + OWN_WEIGHT))
-            store(along, row, second, b / (load(along, row, second) + OWN_WEIGHT))
-            store(along, row, third, c / (load(along, row, third) + OWN_WEIGHT))
-            store(around, row, first, d * (1 / support))
-            store(around, row, second, e * (1 / support))
-            store(around, row, third, f * (1 / support))
-        a = b = c = d = zeros()
-        for start in range(0, N_AXES, WIDTH):
-            x, y = load(own, row, start), load(along, row, start)
-            gap, change = x - y, x - load(lobes, row, start)
-            a, b, c, d = a + x * x, b + y * y, c + gap * gap, d + change * change
-        powers[row, 0], powers[row, 1] = total(a) / N_AXES, total(b) / N_AXES
-        powers[row, 2], powers[row, 3] = total(c) / N_AXES, total(d) / N_AXES
+            squares = zeros()
+            for start in range(0, table.shape[1], WIDTH):
+                difference = load(table, first + row, start) - load(table, max(neighbours[row, slot], 0), start)
+                squares += difference * difference
+            distances[row, slot] = total(squares)

@@ -1,0 +1,1 @@
+"""The default method's trained networks: what they read, their layers, and their weights."""

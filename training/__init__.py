@@ -1,0 +1,1 @@
+"""Training the default method's networks: ``python -m training --help``."""
