@@ -20,6 +20,7 @@ from bids_sparsefod.evaluation.phantom import WHITE_S0, Phantom, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.files.nifti_reader import load_peaks
+from bids_sparsefod.methods.sparsefod.networks.weights import load_weights
 from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
 from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.stages import choose_recipe, fit_sparse
@@ -95,7 +96,9 @@ def our_peaks(case: Case, changes: dict | None) -> Peaks:
     dictionary = build_dictionary(case.scan.acquisition, calibration.response)
     recipe = replace(choose_recipe(case.scan.acquisition), **changes or {})
     sparse = fit_sparse(case.scan, calibration, dictionary, COMPUTE, recipe)
-    return find_peaks(sparse if changes is None else average_fibres(case.scan, calibration, sparse, COMPUTE))
+    return find_peaks(
+        sparse if changes is None else average_fibres(case.scan, calibration, sparse, load_weights(), COMPUTE)
+    )
 
 
 def best_summary(candidates: list[np.ndarray], case: Case) -> dict:

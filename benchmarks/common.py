@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.loading import check_scan, load_scan
 from bids_sparsefod.model.scan.masked import MaskedScan
+
+sys.path.append(str(Path(__file__).parents[1]))  # for the imitations of preprocessing in training/
 
 
 def read_scan(dwi: Path, mask: Path | str = "auto") -> MaskedScan:

@@ -9,7 +9,7 @@ instead, and white matter's FA is compared at the acquired voxels.
 import argparse
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -19,41 +19,38 @@ from common import print_table, read_scan
 from nibabel.affines import apply_affine
 
 from bids_sparsefod.evaluation.metrics import score_peaks
-from bids_sparsefod.evaluation.preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
 from bids_sparsefod.io.files.nifti_reader import load_peaks
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.predicted_scan import predicted_tensors
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
+from training.preprocessing import blurred, denoised, interpolated, processed, regrid, zero_fill
 
 SNRS = (20, 10)
 WHITE_MATTER_FA = 0.4
-
-
-def pipelines(sigma: float) -> dict[str, list[partial]]:
-    denoised, finer = partial(denoise, sigma=sigma), partial(regrid, factors=2)
-    return {
-        "None": [],
-        "Twice as fine, cubic": [finer],
-        "1.6 times as fine, linear": [partial(regrid, factors=1.6, order=1, centred=True)],
-        "Zero-filled in plane": [partial(zero_fill)],
-        "Motion corrected, linear": [partial(correct_motion)],
-        "Denoised": [denoised],
-        "Denoised, then twice as fine": [denoised, finer],
-        "Twice as fine and turned by 10°": [partial(finer, centred=True, degrees=10)],
-        "Smoothed, FWHM 1.2 voxels": [partial(smooth, width=0.5)],
-        "Smoothed, FWHM 1.9 voxels": [partial(smooth, width=0.8)],
-    }
+FINER = partial(processed, step=regrid, factors=2)
+PIPELINES: dict[str, list[Callable]] = {
+    "None": [],
+    "Twice as fine, cubic": [FINER],
+    "1.6 times as fine, linear": [partial(FINER, factors=1.6, order=1, centred=True)],
+    "Zero-filled in plane": [partial(processed, step=zero_fill)],
+    "Motion corrected, linear": [interpolated],
+    "Denoised": [denoised],
+    "Denoised, then twice as fine": [denoised, FINER],
+    "Twice as fine and turned by 10°": [partial(FINER, centred=True, degrees=10)],
+    "Smoothed, FWHM 1.2 voxels": [partial(blurred, width=0.5)],
+    "Smoothed, FWHM 1.9 voxels": [partial(blurred, width=0.8)],
+}
 
 
 def measure(data: Path, snr: int) -> Iterator[str]:
     raw = read_scan(data / f"isbi2012/sub-n15snr{snr}/dwi/sub-n15snr{snr}_dwi.nii.gz", "none")
     truth = load_peaks(data / "isbi2012/derivatives/reference/peaks.nii.gz")[0][raw.mask]
-    for steps in pipelines(float(np.median(raw.s0)) / snr).values():
+    for steps in PIPELINES.values():
         scan = raw
         for step in steps:
-            scan = processed(scan, step)
+            scan = step(scan)
         result = reconstruct(scan, *choose_method("sparsefod", {}))
         voxels = np.rint(apply_affine(np.linalg.solve(scan.affine, raw.affine), np.argwhere(raw.mask))).astype(int)
         inside = ((voxels >= 0) & (voxels < scan.mask.shape)).all(axis=1)
@@ -92,7 +89,7 @@ def main() -> None:
         heads = (zero_filled_head(data / dwi) for dwi in arguments.head)
         print_table("Twofold zero filling", ["Scan", "Acquired, mm", "Found, mm", "Change in FA"], heads)
         return
-    rows = zip(pipelines(1), *(measure(data, snr) for snr in SNRS), strict=True)
+    rows = zip(PIPELINES, *(measure(data, snr) for snr in SNRS), strict=True)
     print_table("Success, and the SNR found", ["Preprocessing", *(f"SNR {snr}" for snr in SNRS)], rows)
 
 

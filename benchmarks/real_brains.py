@@ -17,7 +17,6 @@ import numpy as np
 from accuracy import COMPUTE, degrees_between
 from common import print_table, read_scan
 from peers import MRtrix
-from scipy import ndimage
 
 from bids_sparsefod.evaluation.left_out import score_left_out
 from bids_sparsefod.evaluation.schemes import most_even_subset
@@ -28,6 +27,7 @@ from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
+from training.preprocessing import blurred, interpolated, within
 
 SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
 PREPARATIONS = ("plain", "denoised", "blurred")
@@ -49,11 +49,14 @@ class Brain:
         for scan in self.scans.values():
             self.scored &= scan.mask
 
+    def scored_part(self, name: str) -> MaskedScan:
+        return within(self.scans[name], self.scored[self.scans[name].mask])
+
     @cached_property
     def response(self) -> str:
         number = min(300, np.count_nonzero(self.scored) // 12)
         choice = f"-mask mask.nii -number {number} -iter_voxels {5 * number} -max_iters 4"
-        mrtrix = MRtrix(within(self.scans["rest"], self.scored), self.folder, COMPUTE.threads)
+        mrtrix = MRtrix(self.scored_part("rest"), self.folder, COMPUTE.threads)
         mrtrix.run(f"dwi2response tournier dwi.nii fibre.txt -grad grad.b {choice}")
         return (self.folder / "fibre.txt").read_text()
 
@@ -64,14 +67,14 @@ class Brain:
     def csd(self, scan: MaskedScan, preparation: str, where: np.ndarray) -> np.ndarray:
         """Return the harmonics of the voxels ``where``."""
         (self.folder / "fibre.txt").write_text(self.response)
-        mrtrix = MRtrix(blurred(scan) if preparation == "blurred" else scan, self.folder, COMPUTE.threads)
+        mrtrix = MRtrix(blurred(scan, BLUR_VOXELS) if preparation == "blurred" else scan, self.folder, COMPUTE.threads)
         prepare(mrtrix, where, denoised=preparation == "denoised")
         mrtrix.deconvolve()
         return mrtrix.read_voxels("fod.nii", where)
 
     def score(self, harmonics: np.ndarray) -> tuple[float, float, float]:
         """Return ``crossing``, ``shape`` and ``acc`` of the scored voxels' FODs."""
-        short, rest = (within(self.scans[name], self.scored) for name in ("short", "rest"))
+        short, rest = map(self.scored_part, ("short", "rest"))
         shell = rest.acquisition.shells[-1]
         scores = score_left_out(harmonics, short.s0, rest.signal[:, shell], rest.acquisition.directions[shell])
         first, second = harmonics[:, 1:], self.reference[:, 1:]
@@ -90,28 +93,6 @@ def prepare(mrtrix: MRtrix, where: np.ndarray, denoised: bool) -> None:
     if denoised:
         mrtrix.run("dwidenoise dwi.nii clean.nii -mask mask.nii" + " -extent 7,7,1" * (where.shape[2] < 5))
         (mrtrix.folder / "clean.nii").replace(mrtrix.folder / "dwi.nii")
-
-
-def within(scan: MaskedScan, where: np.ndarray) -> MaskedScan:
-    return replace(scan, signal=scan.signal[where[scan.mask]], mask=scan.mask & where)
-
-
-def blurred(scan: MaskedScan) -> MaskedScan:
-    sizes = nib.affines.voxel_sizes(scan.affine)
-    width = BLUR_VOXELS * sizes.min() / sizes
-    signal = ndimage.gaussian_filter(unmask(scan.signal, scan.mask), (*width, 0))[scan.mask]
-    return replace(scan, signal=signal / ndimage.gaussian_filter(scan.mask.astype("f4"), width)[scan.mask, None])
-
-
-def moved_and_back(scan: MaskedScan) -> MaskedScan:
-    """Shift each volume by up to half a voxel and back, with cubic splines. A thin slab moves only in its plane."""
-    nearest = tuple(ndimage.distance_transform_edt(~scan.mask, return_distances=False, return_indices=True))
-    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (len(scan.acquisition), 3)) * np.greater(scan.mask.shape, 4)
-    volumes = [
-        ndimage.shift(ndimage.shift(unmask(values, scan.mask)[nearest], shift, mode="nearest"), -shift, mode="nearest")
-        for values, shift in zip(scan.signal.T, shifts, strict=True)
-    ]
-    return replace(scan, signal=np.abs(np.column_stack([volume[scan.mask] for volume in volumes])))
 
 
 @cache
@@ -140,8 +121,8 @@ def preprocessed(brains: list[Brain]) -> None:
         mrtrix = MRtrix(scan, brain.folder, COMPUTE.threads)
         prepare(mrtrix, scan.mask, denoised=True)
         clean = replace(scan, signal=np.abs(mrtrix.read_voxels("dwi.nii", scan.mask)).astype("f4", order="C"))
-        for each in (clean, moved_and_back(clean)):
-            # Our FOD is a share of the processed b=0, and the score expects one of the raw b=0.
+        for each in (clean, interpolated(clean)):
+            # Our lobes are shares of the processed b=0, and the score expects those of the raw b=0.
             ours = fit(each).harmonics * (each.s0 / scan.s0)[:, None]
             yield cell(brain.score(ours[brain.scored[scan.mask]]))
             yield cell(brain.score(brain.csd(each, "plain", brain.scored)))

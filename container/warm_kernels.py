@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +13,13 @@ from kernel_target import runnable_targets
 
 from bids_sparsefod.cli import app, tools
 from bids_sparsefod.evaluation.phantom import make_phantom
-from bids_sparsefod.evaluation.preprocessing import processed, regrid
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICTED_FORMATS
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.preparation.motion import interpolation
 
 
@@ -47,7 +48,10 @@ def run_everything(folder: Path) -> None:
 
 def fit_interpolated() -> None:
     """Fit a scan on a grid twice as fine as it was acquired, from which the fibres have to be brought back."""
-    scan = processed(simulate_scan(make_phantom(shape=(12, 12, 4)), even_scheme()), regrid, 2)
+    raw = simulate_scan(make_phantom(shape=(12, 12, 4)), even_scheme())
+    copies = unmask(raw.signal, raw.mask).repeat(2, axis=0).repeat(2, axis=1)
+    mask, affine = np.ones(copies.shape[:3], bool), raw.affine @ np.diag([0.5, 0.5, 1, 1])
+    scan = replace(raw, signal=copies[mask], mask=mask, affine=affine)
     reconstruct(scan, *choose_method(DEFAULT_METHOD, {}))
 
 

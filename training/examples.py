@@ -20,14 +20,14 @@ from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import FOD_DEGREE, lobe_taper, sh_basis
 from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
 from training.brains import Brain
 from training.phantoms import random_phantom, true_harmonics
-from training.preprocessing import denoised, flickering, interpolated, noisier, unsteady
+from training.preprocessing import denoised, flickering, interpolated, noisier, unsteady, within
 from training.workers import forked
 
 LEAST_LEFT_OUT = 20  # directions of the highest shell
@@ -81,13 +81,13 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
     turn[:3, :3] = Rotation.random(random_state=rng).as_matrix()
     table = Acquisition(brain.scan.acquisition.bvals, brain.scan.acquisition.directions @ turn[:3, :3].T)
     block, surroundings = _choose_block(brain, rng)
-    whole = _within(replace(brain.scan, affine=turn @ brain.scan.affine, acquisition=table), surroundings)
+    whole = within(replace(brain.scan, affine=turn @ brain.scan.affine, acquisition=table), surroundings)
     given = _choose_volumes(table, rng)
     short, whole = _degraded(whole.select(given), whole, brain.calibration.sigma, rng)
     calibration = _miscalibrated(calibrate(short), rng)
 
     rows, profile = block[surroundings], brain.calibration.profile[block]
-    short = _within(short, rows)
+    short = within(short, rows)
     evidence = fitted_evidence(short, replace(calibration, profile=calibration.profile[rows]))
 
     # Only the highest shell is predicted. A short scan without that shell knows nothing of its response.
@@ -127,10 +127,6 @@ def _choose_block(brain: Brain, rng: np.random.Generator) -> tuple[np.ndarray, n
     reach = np.abs((positions - positions[rng.choice(brain.white)] + 0.25) / BLOCK_SHAPE).max(axis=1)
     ranked = np.sort(reach)
     return reach <= ranked[:BLOCK_VOXELS][-1], reach <= ranked[:MOST_CALIBRATED][-1]
-
-
-def _within(scan: MaskedScan, rows: np.ndarray) -> MaskedScan:
-    return replace(scan, signal=scan.signal[rows], mask=unmask(rows, scan.mask))
 
 
 def _degraded(

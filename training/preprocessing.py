@@ -51,6 +51,11 @@ def processed(scan: MaskedScan, step: Callable[..., Processed], *arguments: Any,
     return MaskedScan(values, np.ones(data.shape[:3], bool), scan.affine @ to_old, scan.acquisition)
 
 
+def within(scan: MaskedScan, rows: np.ndarray) -> MaskedScan:
+    """Return the voxels that an (n_voxels,) bool array marks."""
+    return replace(scan, signal=scan.signal[rows], mask=unmask(rows, scan.mask))
+
+
 def coarser(scan: MaskedScan, factor: float) -> MaskedScan:
     """Enlarge the voxels by cropping k-space, as a scanner would, which keeps the noise white."""
     old = np.array(scan.mask.shape)
@@ -119,9 +124,9 @@ def denoised(scan: MaskedScan) -> MaskedScan:
     return _with_signal(scan, np.maximum(values, 1e-3))
 
 
-def interpolated(scan: MaskedScan, softness: float, rng: np.random.Generator) -> MaskedScan:
+def interpolated(scan: MaskedScan, softness: float = 1.0, rng: np.random.Generator | int = 0) -> MaskedScan:
     """Blur each volume as moving it by part of a voxel does: with a ``softness`` of one, as linear interpolation."""
-    parts = rng.uniform(size=(3, len(scan.acquisition)))
+    parts = np.random.default_rng(rng).uniform(size=(3, len(scan.acquisition)))
     values = scan.signal
     for step, share in zip(np.eye(3, dtype=int), softness * parts * (1 - parts) / 2, strict=True):
         beside = scan.rows_beside(slice(None), np.array([step, -step]))

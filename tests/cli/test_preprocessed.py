@@ -6,8 +6,8 @@ from scan_files import write_image
 
 from bids_sparsefod import SparseFODModel, read_gtab
 from bids_sparsefod.errors import UsageError
-from bids_sparsefod.evaluation.preprocessing import regrid
 from bids_sparsefod.io.files.tables import read_table
+from training.preprocessing import regrid
 
 SIGMA = 1000 / 30
 

@@ -3,8 +3,7 @@ import pytest
 from app_runs import angles
 
 from bids_sparsefod.evaluation.metrics import score_peaks
-from bids_sparsefod.evaluation.phantom import WHITE_S0, make_phantom
-from bids_sparsefod.evaluation.preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
+from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.methods.choice import choose_method
@@ -14,6 +13,7 @@ from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.preparation.resolution.fibres import fit_to_fine
 from bids_sparsefod.preparation.resolution.lattice import Lattice, Regridding
+from training.preprocessing import blurred, denoised, interpolated, processed, regrid, zero_fill
 
 SNR = 15
 PHANTOM = make_phantom("crossing", (16, 16, 6), seed=1)
@@ -36,18 +36,18 @@ def success(scan):
 @pytest.mark.parametrize(
     "steps",
     [
-        [(zero_fill,)],
-        [(denoise, WHITE_S0 / SNR)],
-        [(smooth, 0.5)],
-        [(correct_motion,)],
-        [(denoise, WHITE_S0 / SNR), (correct_motion,), (regrid, 2)],
+        [(processed, zero_fill)],
+        [(denoised,)],
+        [(blurred, 0.5)],
+        [(interpolated,)],
+        [(denoised,), (interpolated,), (processed, regrid, 2)],
     ],
     ids=lambda steps: "+".join(step[0].__name__ for step in steps),
 )
 def test_a_preprocessed_scan_gives_fibres_as_good_as_the_raw_one(steps):
     scan = RAW
-    for step in steps:
-        scan = processed(scan, *step)
+    for step, *arguments in steps:
+        scan = step(scan, *arguments)
     assert success(scan) > success(RAW) - 5
 
 

@@ -1,32 +1,32 @@
-"""The default method's FOD: against truth, against volumes that it was not given, and against its plain form."""
+"""The default method's FOD: against truth, and against volumes that it was not given."""
 
-import runpy
 from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
 import pytest
-from bids_sparsefod.methods.sparsefod.posterior.anatomy import N_EDGES, Anatomy
 from dictionary_problems import RESPONSE, degrees_between
 from dipy.data import get_fnames
-from source_files import ROOT
 
 from bids_sparsefod import read_gtab
 from bids_sparsefod.evaluation.left_out import score_left_out
+from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.phantom import Label, make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.evaluation.undersampling import split_scan
 from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.sparsefod.networks.weights import load_weights
 from bids_sparsefod.methods.sparsefod.posterior import rounds
-from bids_sparsefod.methods.sparsefod.posterior.averaging import shipped_constants
-from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, BRIGHTNESS, gather_evidence
+from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, gather_evidence
+from bids_sparsefod.methods.sparsefod.posterior.operations import Operations
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
+from bids_sparsefod.methods.sparsefod.posterior.surroundings import Survey
 from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
-from bids_sparsefod.model.harmonics import fod_harmonics, sh_basis
+from bids_sparsefod.model.harmonics import fod_harmonics, lobe_taper, sh_basis
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.dipy_gradients import from_gtab
 from bids_sparsefod.model.scan.masked import MaskedScan
@@ -34,6 +34,7 @@ from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL
+from training.phantoms import fanned, true_harmonics
 
 
 def run(scan, **options):
@@ -57,44 +58,42 @@ def split():
     return split_scan(MaskedScan(image.get_fdata(dtype="f4")[mask], mask, np.eye(4), table), 15)
 
 
-@pytest.mark.parametrize(("directions", "b"), [(6, 1000), (15, 2000), ((20, 30), (1000, 3000))])
-def test_the_kernels_compute_what_the_constants_were_fitted_to(phantom, directions, b):
-    network = runpy.run_path(ROOT / "training/network.py")
-    scan = simulate_scan(phantom, even_scheme(directions, b))
+def evidence_of(scan):
     calibration = calibrate(scan)
-    evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
-    constants = shipped_constants()
-    expected = network["estimate"](constants, network["as_inputs"](evidence))
-    assert expected.std() > 1
-    np.testing.assert_allclose(posterior_mean(evidence, constants, SERIAL), expected, atol=0.01)
+    return gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
 
 
 def test_an_edge_shows_along_its_normal_and_the_border_of_the_mask_is_none(phantom):
     scan = simulate_scan(phantom, even_scheme(6, 1000))
-    calibration, x = calibrate(scan), np.argwhere(scan.mask)[:, 0]
-    evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
-    evidence.traits[:] = 0
-    evidence.traits[:, BRIGHTNESS] = 0.4 * (x >= 10)
-    anatomy, edges = Anatomy(evidence), np.empty((N_EDGES, len(scan), len(AXES)), "f4")
-    anatomy.measure(np.tile(evidence.neighbours >= 0, 2).astype("f4"), slice(0, len(scan)))
-    anatomy.draw_edges(slice(None), edges)
+    evidence, x = evidence_of(scan), np.argwhere(scan.mask)[:, 0]
+    evidence.features["attenuation"][:], evidence.features["brightness"][:] = 0, 0.4 * (x >= 10)
+    survey = Survey(evidence, Operations())
+    found = survey(load_weights().arrays, slice(0, len(scan)))
+    edges = found.edges["brightness_edge"] @ survey.to_axes
 
     beside, inside = np.isin(x, (9, 10)), (evidence.neighbours >= 0).all(axis=1)
     assert np.count_nonzero(beside & inside) > 20
-    assert not edges[:, ~beside].any()
-    assert degrees_between(AXES[edges[1, beside & inside].argmax(axis=1)], scan.affine[:3, 0] / 2).max() < 12
-    brighter_next_door = np.sign(anatomy.contrasts[:, 0].round(3))
+    assert not any(terms[~beside].any() for terms in found.edges.values())
+    assert degrees_between(AXES[edges[beside & inside].argmax(axis=1)], scan.affine[:3, 0] / 2).max() < 12
+    brighter_next_door = np.sign(found.features["brighter_around"].round(5))
     np.testing.assert_array_equal(brighter_next_door[inside], (1 * (x == 9) - (x == 10))[inside])
 
 
 def test_the_size_of_the_blocks_that_are_replaced_in_turn_changes_nothing(phantom, monkeypatch):
-    scan = simulate_scan(phantom, even_scheme(15, 2000))
-    calibration = calibrate(scan)
-    evidence = gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
-    at_once = posterior_mean(evidence, shipped_constants(), SERIAL)
+    evidence, weights = evidence_of(simulate_scan(phantom, even_scheme(15, 2000))), load_weights().arrays
+    at_once = posterior_mean(evidence, weights, SERIAL)[0]
     monkeypatch.setattr(rounds, "_LEAST_BLOCK", 1)
     monkeypatch.setattr(rounds, "_CHUNK", 37)
-    np.testing.assert_allclose(posterior_mean(evidence, shipped_constants(), SERIAL), at_once, atol=1e-3)
+    np.testing.assert_allclose(posterior_mean(evidence, weights, SERIAL)[0], at_once, atol=1e-3)
+
+
+def test_bundles_that_fan_like_a_brains_get_the_brains_rules_and_their_true_fod():
+    phantom = fanned(make_phantom("crossing", (20, 20, 6), seed=53, crossing_angle=75), 24, np.random.default_rng(0))
+    result, white = run(simulate_scan(phantom, even_scheme(15, 2000), snr=30)), phantom.fractions[:, 0] > 0.7
+    assert 0.08 < result.calibration.fanning < 0.2
+    ours, truth = result.harmonics[white, 1:], (true_harmonics(phantom) * lobe_taper())[white, 1:]
+    assert np.mean(np.sum(ours * truth, axis=1) / np.linalg.norm(ours, axis=1) / np.linalg.norm(truth, axis=1)) > 0.93
+    assert score_peaks(result.peaks[white], phantom.peaks[white]).summary()["success"] > 80
 
 
 def test_on_a_real_brain_it_explains_left_out_volumes_better_than_sharp_fibres_do(split):

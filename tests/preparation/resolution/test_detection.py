@@ -3,13 +3,13 @@ import pytest
 from scipy import ndimage, signal
 
 from bids_sparsefod.evaluation.phantom import WHITE_S0, make_phantom
-from bids_sparsefod.evaluation.preprocessing import correct_motion, denoise, processed, regrid, smooth, zero_fill
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.preparation.resolution.detection import find_lattice
 from bids_sparsefod.preparation.resolution.lattice import Lattice, Regridding
+from training.preprocessing import blurred, denoised, interpolated, processed, regrid, zero_fill
 
 SNR = 20
 RAW = simulate_scan(make_phantom(shape=(18, 16, 8), seed=2), even_scheme(), snr=SNR)
@@ -57,8 +57,8 @@ def test_zero_filling_is_found_whatever_filter_the_scanner_used(factors, blur):
 
 
 def test_a_filter_along_one_axis_does_not_coarsen_the_grid_of_a_rotated_scan():
-    blurred = processed(RAW, lambda data: (ndimage.gaussian_filter(data, (0.8, 0, 0, 0)), np.eye(4)))
-    assert (find_lattice(processed(blurred, regrid, 2, centred=True, degrees=12)).factors < 2.3).all()
+    smooth = processed(RAW, lambda data: (ndimage.gaussian_filter(data, (0.8, 0, 0, 0)), np.eye(4)))
+    assert (find_lattice(processed(smooth, regrid, 2, centred=True, degrees=12)).factors < 2.3).all()
 
 
 @pytest.mark.parametrize("snr", [5, 100, None])
@@ -81,10 +81,10 @@ def test_a_scanners_filter_within_slices_is_not_preprocessing():
 
 @pytest.mark.parametrize(
     ("step", "arguments", "highest"),
-    [(regrid, [2], 1.05), (smooth, [0.55], 1.7), (correct_motion, [], 1.5), (denoise, [WHITE_S0 / SNR], 3)],
+    [(processed, [regrid, 2], 1.05), (blurred, [0.55], 1.7), (interpolated, [], 1.9), (denoised, [], 3.6)],
 )
 def test_the_snr_stays_near_that_of_the_raw_scan(step, arguments, highest):
-    found = calibrate(processed(RAW, step, *arguments))
+    found = calibrate(step(RAW, *arguments))
     assert 0.8 < found.snr / calibrate(RAW).snr < highest
     assert found.warnings
     assert all(map(is_note, found.warnings))
