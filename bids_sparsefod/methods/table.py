@@ -12,7 +12,8 @@ _RIDGELETS, _KSPACE = ("spherical_ridgelets",), ("kspace_joint_sparsity",)
 
 # fmt: off
 METHODS = {method.name: method for method in (
-    Method(DEFAULT_METHOD, "fibres", "self-calibrating structured sparsity and small trained neural networks",
+    Method(DEFAULT_METHOD, "fibres",
+           "self-calibrating structured sparsity and a posterior-mean FOD whose prior comes from neural networks",
            SparseFODSettings, _STRUCTURED),
     Method("l2l0ss", "fibres", "reweighted l1 with angular and spatial neighbourhoods",
            fibre_settings.L2L0SSSettings, _STRUCTURED),

@@ -11,7 +11,7 @@ from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.derivatives.records import Record
 from bids_sparsefod.io.files.atomic import write_json, write_text
 from bids_sparsefod.io.files.text import read_json
-from bids_sparsefod.methods.table import METHODS, Method
+from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS, Method
 from bids_sparsefod.reports.pages.references import as_bibtex, as_text
 
 _FORMAT_VERSION = 1
@@ -102,12 +102,19 @@ def _scheme(given: Mapping[str, Any]) -> str:
 
 
 def _name(sidecar: Mapping[str, Any], method: Method) -> str:
-    parameters = sidecar["Model"]["Parameters"]
+    parameters = dict(sidecar["Model"]["Parameters"])
+    trained = _training(parameters.pop("Weights", None), sidecar) if method.name == DEFAULT_METHOD else ""
     settings = [f"{in_words(name)} = {value}" for name, value in parameters.items() if value is not None]
     if None in parameters.values():
         settings.append("other settings automatic" if settings else "automatic settings")
     citations = " ".join(f"[@{key}]" for key in method.citations)
-    return f"{method.summary} {citations} ({', '.join([f'method {method.name}', *settings])})"
+    return f"{method.summary}{trained} {citations} ({', '.join([f'method {method.name}', *settings])})"
+
+
+def _training(weights: str | None, sidecar: Mapping[str, Any]) -> str:
+    if weights is None:
+        return " trained on two adult brains and on simulated phantoms"
+    return f" with the study's own weights (SHA-256 {sidecar['Estimates']['WeightsDigest']})"
 
 
 def in_words(key: str) -> str:
