@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_sparsefod.methods.sparsefod.continuity import predict_axes
 from bids_sparsefod.methods.sparsefod.priors import Priors
-from bids_sparsefod.methods.sparsefod.signal_model import Kernel, linearise
+from bids_sparsefod.methods.sparsefod.signal_model import SignalModel, linearise
 from bids_sparsefod.methods.sparsefod.voxel import (
     ANISOTROPY,
     DIFFUSIVITY,
@@ -56,7 +56,7 @@ _WEIGHT_DAMPING, _FREE_DAMPING, _ANGLE_DAMPING = 1.0, 0.1, 2.0
 class Problem(NamedTuple):
     """What all voxels share."""
 
-    kernel: Kernel
+    kernel: SignalModel
     stencil: np.ndarray
     priors: Priors
 

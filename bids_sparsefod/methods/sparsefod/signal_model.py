@@ -41,11 +41,11 @@ from bids_sparsefod.solvers.kernels.lanes import (
     zeros,
 )
 
-B_VALUE, _FREE_SIGNAL = 3, 4  # rows of Kernel.table, after the gradients' x, y and z
+B_VALUE, _FREE_SIGNAL = 3, 4  # rows of SignalModel.table, after the gradients' x, y and z
 _LEAST_SLOPE_SIGNAL = 0.2  # The mean magnitude is flat at zero signal, where a fit could not get moving.
 
 
-class Kernel(NamedTuple):
+class SignalModel(NamedTuple):
     """The acquisition as a padded table, the diffusivities in mm^2/s, and the fan's standard deviation in rad^2."""
 
     table: np.ndarray
@@ -55,11 +55,11 @@ class Kernel(NamedTuple):
     fanning: float
 
 
-def build_kernel(acquisition: Acquisition, response: Response, sharpness: float, fanning: float) -> Kernel:
+def build_signal_model(acquisition: Acquisition, response: Response, sharpness: float, fanning: float) -> SignalModel:
     """Raise the response's anisotropy by ``sharpness`` at the same mean diffusivity."""
     table = np.vstack([acquisition.directions.T, acquisition.bvals, response.isotropic_signal(acquisition)[:, 1]])
     anisotropy, mean = response.axial - response.radial, (response.axial + 2 * response.radial) / 3
-    return Kernel(pad(table), float(sharpness * anisotropy), float(mean), float(response.grey), float(fanning))
+    return SignalModel(pad(table), float(sharpness * anisotropy), float(mean), float(response.grey), float(fanning))
 
 
 @lean_kernel
@@ -69,7 +69,7 @@ def _cosines(table: np.ndarray, start: int, vectors: np.ndarray, row: int, colum
 
 
 @lean_kernel
-def _attenuation(voxel: Voxel, kernel: Kernel, b: Lanes, cosine: Lanes) -> Lanes:
+def _attenuation(voxel: Voxel, kernel: SignalModel, b: Lanes, cosine: Lanes) -> Lanes:
     anisotropy, mean = kernel.anisotropy * voxel.anisotropy, kernel.mean * voxel.diffusivity
     return exp(b * (cosine * cosine * -anisotropy + (anisotropy / 3 - mean)))
 
@@ -83,7 +83,7 @@ def _rician_mean(signal: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @lean_kernel
-def write_shape(voxel: Voxel, kernel: Kernel, shapes: np.ndarray, row: int) -> float:
+def write_shape(voxel: Voxel, kernel: SignalModel, shapes: np.ndarray, row: int) -> float:
     """Write the model's weighted volumes, scaled to unit norm, into ``shapes[row]``. Return the norm that they had."""
     table, power = kernel.table, zeros()
     for start in range(0, table.shape[1], WIDTH):
@@ -102,7 +102,7 @@ def write_shape(voxel: Voxel, kernel: Kernel, shapes: np.ndarray, row: int) -> f
 
 
 @lean_kernel
-def linearise(voxel: Voxel, tissue: float, kernel: Kernel, work: Workspace) -> None:
+def linearise(voxel: Voxel, tissue: float, kernel: SignalModel, work: Workspace) -> None:
     """Fill ``work.jacobian``, in standard deviations of the data. Weights are unknowns in units of ``tissue``.
 
     The fan terms are how the signal would change if the largest fibre spread along one line across it: its second

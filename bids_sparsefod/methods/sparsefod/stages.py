@@ -14,7 +14,7 @@ from bids_sparsefod.methods.sparsefod.priors import Priors
 from bids_sparsefod.methods.sparsefod.refinement import Problem
 from bids_sparsefod.methods.sparsefod.selection import Data, build_search, sweep
 from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
-from bids_sparsefod.methods.sparsefod.signal_model import Kernel, build_kernel
+from bids_sparsefod.methods.sparsefod.signal_model import SignalModel, build_signal_model
 from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES, new_workspace
 from bids_sparsefod.model.fibres.dictionary import Dictionary
 from bids_sparsefod.model.fibres.fit import FibreFit
@@ -25,7 +25,7 @@ from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.pooling import TOLERANCE, Pooling
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
-_FEW_DIRECTIONS = 10
+_THOROUGH_UP_TO = 10  # directions
 _LEAST_TISSUE = 0.3  # of the b=0 signal; in free water, a share of the little that is left would be mere noise
 
 
@@ -48,7 +48,7 @@ def choose_recipe(acquisition: Acquisition) -> Recipe:
 
     Many sets of atoms then fit its signal, and only a nearly exact solve lets the penalty choose among them.
     """
-    return THOROUGH if acquisition.n_axes <= _FEW_DIRECTIONS else Recipe()
+    return THOROUGH if acquisition.n_axes <= _THOROUGH_UP_TO else Recipe()
 
 
 @on_acquired_grid
@@ -76,7 +76,7 @@ def fit_sparse(
 
     priors = recipe.priors
     fanning = priors.fanning * max(min(calibration.fanning, priors.widest_fanning) - priors.noise_fanning, 0)
-    kernel = build_kernel(pooling.acquisition, calibration.response, priors.sharpness, fanning)
+    kernel = build_signal_model(pooling.acquisition, calibration.response, priors.sharpness, fanning)
     data, problem = _describe(pooling, dictionary, priors), Problem(kernel, build_stencil(pooling.steps), priors)
     search = build_search(pooling.acquisition, calibration.response)
 
@@ -105,7 +105,9 @@ def _describe(pooling: Pooling, dictionary: Dictionary, priors: Priors) -> Data:
     return Data(np.column_stack(variances).astype(np.float32) ** -0.5, tissue.astype(np.float32), pooling.neighbours)
 
 
-def _to_fibre_fit(voxels: np.ndarray, to_fraction: np.ndarray, kernel: Kernel, estimates: dict[str, float]) -> FibreFit:
+def _to_fibre_fit(
+    voxels: np.ndarray, to_fraction: np.ndarray, kernel: SignalModel, estimates: dict[str, float]
+) -> FibreFit:
     present = np.arange(MAX_FIBRES) < voxels["count"][:, None]
     anisotropy, mean = kernel.anisotropy * voxels["anisotropy"], kernel.mean * voxels["diffusivity"]
     diffusivities = [

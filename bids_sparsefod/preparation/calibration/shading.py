@@ -5,11 +5,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from bids_sparsefod.model.robust import MAD_TO_SD
+
 _DEGREE = 3
 _COIL_MM = 70.0  # Over this distance each term is expected to change the gain by a factor of e.
 _ANATOMY_MM = 12.0  # Voxels within this distance share their tissue, so they count as one. It keeps a small mask flat.
 _PASSES = 6
-_MAD_TO_SD = 1.4826
 _OUTLYING = 3.5  # robust standard deviations, from which a voxel is a lesion or an artefact and has no weight
 _FIRST_SPREAD, _LEAST_SPREAD = 0.1, 0.02  # of the logarithm of the signal
 _MOST_EXTRAPOLATION = 0.2  # logarithm, beyond the gains of the voxels that were fitted
@@ -45,7 +46,7 @@ def fit_shading(positions: np.ndarray, signal: np.ndarray, grey: np.ndarray | No
         weighted = design.T * (weights * n_places / weights.sum() / spread**2)
         solution = np.linalg.solve(weighted @ design + prior, weighted @ target)
         misfit = np.abs(target - design @ solution)
-        spread = max(_MAD_TO_SD * float(np.median(misfit)), _LEAST_SPREAD)
+        spread = max(MAD_TO_SD * float(np.median(misfit)), _LEAST_SPREAD)
         weights = np.maximum(1 - (misfit / (_OUTLYING * spread)) ** 2, 0) ** 2  # Tukey's biweight
     fitted = terms @ solution[:-1]
     limits = float(fitted.min() - _MOST_EXTRAPOLATION), float(fitted.max() + _MOST_EXTRAPOLATION)

@@ -13,12 +13,12 @@ from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
 from bids_sparsefod.io.dwi.responses import CONTRAST_KEYS, WHITE_MATTER_KEYS
 from bids_sparsefod.model.fibres.response import Response, TissueContrast, WhiteMatter
 from bids_sparsefod.model.notes import is_note
+from bids_sparsefod.model.robust import MAD_TO_SD
 from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
 from bids_sparsefod.reports.quality.verdict import Verdict, judge
 
 OUTLIER_SCORE = 3.5  # robust standard deviations from the median
 FEWEST_PEERS = 5
-_MAD_TO_SD = 1.4826
 _LEAST_SPREAD = 0.04  # of the median: a few scans can agree closely by chance
 _SAME_WEIGHTING = 1.2  # ratio of b-values up to which one response suits both
 _REPEATS = ("sub-", "ses-", "run-")
@@ -112,7 +112,7 @@ def _mark_outliers(peers: list[Row]) -> None:
         values = np.array([row.metrics[column] for row in rows])
         median = np.median(values)
         distances = np.abs(values - median)
-        spread = max(_MAD_TO_SD * np.median(distances), _LEAST_SPREAD * abs(median), metric.least_spread)
+        spread = max(MAD_TO_SD * np.median(distances), _LEAST_SPREAD * abs(median), metric.least_spread)
         for index in np.flatnonzero(distances > OUTLIER_SCORE * spread):
             rows[index].outliers.append(column)
 

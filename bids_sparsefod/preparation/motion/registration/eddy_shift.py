@@ -5,10 +5,11 @@ The images cannot: only time can. The shift follows the gradient, which changes 
 
 import numpy as np
 
+from bids_sparsefod.model.robust import MAD_TO_SD
+
 _ROUNDS = 8
 _USUAL_SHIFT = 0.5  # of the resolution, for a whole gradient
 _LEAST_STEP = 0.02  # of the resolution
-_MAD_TO_SD = 1.4826
 _JUMP = 2.0  # standard deviations, beyond which a step counts less
 
 
@@ -20,7 +21,7 @@ def eddy_shift(translations: np.ndarray, gradients: np.ndarray, unit: float) -> 
     steps, changes, shift = np.diff(translations), np.diff(gradients, axis=0), np.zeros(3)
     for _ in range(_ROUNDS):
         residuals = steps - changes @ shift
-        spread = max(_MAD_TO_SD * np.median(np.abs(residuals)), _LEAST_STEP * unit)
+        spread = max(MAD_TO_SD * np.median(np.abs(residuals)), _LEAST_STEP * unit)
         weighted = changes.T / (spread**2 + (residuals / _JUMP) ** 2)
         shift = np.linalg.solve(weighted @ changes + np.eye(3) / (_USUAL_SHIFT * unit) ** 2, weighted @ steps)
     return shift
