@@ -22,7 +22,7 @@ from bids_sparsefod.preparation.motion.registration.sharpness import sharpening
 from bids_sparsefod.preparation.motion.registration.shell import Shell
 from bids_sparsefod.preparation.motion.registration.tissue import above_floor, cut_axes, grown
 from bids_sparsefod.preparation.motion.registration.within_shell import align_shell
-from bids_sparsefod.preparation.motion.rigid import displacement, second_moments
+from bids_sparsefod.preparation.motion.rigid import displacement, rigid_matrices, rigid_parameters, second_moments
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEWEST_SLICES = 8
@@ -83,6 +83,7 @@ def measure_motion(
     transforms = distortions @ poses
     matters = any(map(judge.matters, [b0, *settled])) or any(each.is_offset for each in placed)
     displacements = displacement(transforms - np.eye(4), judge.moments)
+    transforms = _without_small_offset(transforms, acquisition.weighted, placed)
     doubtful = ~measured | np.any([judge.misfits(shell) for shell in (b0, *settled)], axis=0)
     if not matters:  # A whole shell that settles nothing is no cause for doubt while the others lie still.
         doubtful &= np.isin(np.arange(len(measured)), np.concatenate([unweighted, *(each.group for each in placed)]))
@@ -242,6 +243,19 @@ def _place(
     offset = displacement(shell.transforms.mean(axis=0) @ back - b0.poses.mean(axis=0), judge.moments)
     is_offset = is_matched and offset > max(_OFFSET * judge.unit, _CLEAR * match.uncertainty)
     return _Placed(shell, group, poses @ back, shifts, bool(is_matched), bool(is_offset))
+
+
+def _without_small_offset(transforms: np.ndarray, weighted: np.ndarray, placed: list[_Placed]) -> np.ndarray:
+    """Leave in place an offset of all the weighted volumes that would not be worth correcting on its own.
+
+    The match to b=0 is the least certain step, since the contrast differs. A b=0 among the weighted volumes moves with
+    them, so then there is no one offset.
+    """
+    if np.count_nonzero(~weighted[weighted.argmax() :]) or any(e.is_offset or not e.is_matched for e in placed):
+        return transforms
+    offset = rigid_matrices(rigid_parameters(transforms[placed[0].shell.volumes].mean(axis=0)))
+    offset = np.linalg.solve(transforms[~weighted].mean(axis=0), offset)
+    return np.where(weighted[:, None, None], transforms @ np.linalg.inv(offset), transforms)
 
 
 def _trajectory(b0: Shell, placed: list[_Placed], gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -85,6 +85,14 @@ def test_a_move_between_the_b0_and_all_the_others_is_found():
     assert assert_found(scan_head(still_head().acquisition, walk)).b0_matched
 
 
+def test_a_negligible_offset_from_the_b0_is_reported_but_stays_while_the_rest_is_undone():
+    walk = np.zeros((13, 6))
+    walk[1:, 0], walk[1:, 1] = np.tile([2.0, -2.0], 6), 0.6
+    motion = assert_found(scan_head(still_head().acquisition, walk), within=0.15)
+    np.testing.assert_allclose(motion.transforms[1:, 0, 3], walk[1:, 0], atol=0.4)
+    assert abs(motion.transforms[1:, 1, 3].mean()) < 0.05
+
+
 def test_six_directions_are_enough():
     assert_found(scan_head(even_scheme(6, 1000.0), random_walk(7, 3, seed=1), eddy=0.02, axis=0), within=0.4)
 
