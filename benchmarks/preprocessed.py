@@ -25,7 +25,7 @@ from bids_sparsefod.methods.predicted_scan import predicted_tensors
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
-from training.preprocessing import blurred, denoised, interpolated, processed, regrid, zero_fill
+from training.preprocessing import blurred, denoised, moved_and_back, processed, regrid, zero_fill
 
 SNRS = (20, 10)
 WHITE_MATTER_FA = 0.4
@@ -35,7 +35,7 @@ PIPELINES: dict[str, list[Callable]] = {
     "Twice as fine, cubic": [FINER],
     "1.6 times as fine, linear": [partial(FINER, factors=1.6, order=1, centred=True)],
     "Zero-filled in plane": [partial(processed, step=zero_fill)],
-    "Motion corrected, linear": [interpolated],
+    "Motion corrected, linear": [moved_and_back],
     "Denoised": [denoised],
     "Denoised, then twice as fine": [denoised, FINER],
     "Twice as fine and turned by 10°": [partial(FINER, centred=True, degrees=10)],

@@ -27,7 +27,7 @@ from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
-from training.preprocessing import blurred, interpolated, within
+from training.preprocessing import blurred, moved_and_back, within
 
 SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
 PREPARATIONS = ("plain", "denoised", "blurred")
@@ -121,7 +121,7 @@ def preprocessed(brains: list[Brain]) -> None:
         mrtrix = MRtrix(scan, brain.folder, COMPUTE.threads)
         prepare(mrtrix, scan.mask, denoised=True)
         clean = replace(scan, signal=np.abs(mrtrix.read_voxels("dwi.nii", scan.mask)).astype("f4", order="C"))
-        for each in (clean, interpolated(clean)):
+        for each in (clean, moved_and_back(clean, order=3)):
             # Our lobes are shares of the processed b=0, and the score expects those of the raw b=0.
             ours = fit(each).harmonics * (each.s0 / scan.s0)[:, None]
             yield cell(brain.score(ours[brain.scored[scan.mask]]))

@@ -60,8 +60,7 @@ def coarser(scan: MaskedScan, factor: float) -> MaskedScan:
     """Enlarge the voxels by cropping k-space, as a scanner would, which keeps the noise white."""
     old = np.array(scan.mask.shape)
     new = np.where(old < FEWEST_PLANES, old, np.round(old / factor)).astype(int)
-    nearest = ndimage.distance_transform_edt(~scan.mask, return_distances=False, return_indices=True)
-    volumes = unmask(scan.signal, scan.mask)[tuple(nearest)]  # The mask's border would ring.
+    volumes = unmask(scan.signal, scan.mask)[_nearest_inside(scan.mask)]  # The mask's border would ring.
     for axis in np.flatnonzero(new != old):
         volumes = signal.resample(volumes, new[axis], axis=axis)
     mask = ndimage.affine_transform(scan.mask.astype(float), old / new, output_shape=tuple(new), order=1) > 0.5
@@ -124,14 +123,29 @@ def denoised(scan: MaskedScan) -> MaskedScan:
     return _with_signal(scan, np.maximum(values, 1e-3))
 
 
-def interpolated(scan: MaskedScan, softness: float = 1.0, rng: np.random.Generator | int = 0) -> MaskedScan:
-    """Blur each volume as moving it by part of a voxel does: with a ``softness`` of one, as linear interpolation."""
-    parts = np.random.default_rng(rng).uniform(size=(3, len(scan.acquisition)))
+def moved_and_back(scan: MaskedScan, order: int = 1) -> MaskedScan:
+    """Shift each volume by up to half a voxel, and back with splines of that order. A few slices move only in plane."""
+    nearest = _nearest_inside(scan.mask)
+    shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (len(scan.acquisition), 3)) * np.greater(scan.mask.shape, 4)
+    volumes = [
+        ndimage.shift(ndimage.shift(volume, shift, mode="nearest"), -shift, order=order, mode="nearest")[scan.mask]
+        for volume, shift in zip(np.moveaxis(unmask(scan.signal, scan.mask)[nearest], 3, 0), shifts, strict=True)
+    ]
+    return _with_signal(scan, np.column_stack(volumes))
+
+
+def interpolated(scan: MaskedScan, softness: float, rng: np.random.Generator) -> MaskedScan:
+    """A quick stand-in for :func:`moved_and_back`. A ``softness`` of one blurs as much as linear interpolation."""
+    parts = rng.uniform(size=(3, len(scan.acquisition)))
     values = scan.signal
     for step, share in zip(np.eye(3, dtype=int), softness * parts * (1 - parts) / 2, strict=True):
         beside = scan.rows_beside(slice(None), np.array([step, -step]))
         values = values + share * sum((values[rows] - values) * (rows[:, None] >= 0) for rows in beside.T)
     return _with_signal(scan, values)
+
+
+def _nearest_inside(mask: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(ndimage.distance_transform_edt(~mask, return_distances=False, return_indices=True))
 
 
 def _with_signal(scan: MaskedScan, values: np.ndarray) -> MaskedScan:

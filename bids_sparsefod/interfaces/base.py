@@ -14,7 +14,7 @@ from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
 from bids_sparsefod.interfaces.progress import Progress
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.digests import digest_values
-from bids_sparsefod.methods.base import Family, Method
+from bids_sparsefod.methods.base import DEFAULT_METHOD, Family, Method
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.solvers.kernels.compute import Compute
 
@@ -56,9 +56,9 @@ class MethodInputSpec(StepInputSpec):
     settings = traits.Dict(traits.Str, traits.Any, usedefault=True, desc="settings that differ from the defaults")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, Any]], str]:
-        """Add the content of the method's weights, if it has any. Nipype itself goes by sizes and dates."""
+        """Add the content of the default method's weights. Nipype itself goes by sizes and dates."""
         listed, digest = super().get_hashval(hash_method)
-        weights = isdefined(self.method) and getattr(choose_method(self.method, self.settings)[1], "digest", None)
+        weights = self.method == DEFAULT_METHOD and choose_method(self.method, self.settings)[1].digest
         return [*listed, ("weights", weights)], digest_values(digest, weights)[: len(digest)]
 
 

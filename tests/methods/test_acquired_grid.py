@@ -13,7 +13,7 @@ from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.preparation.resolution.fibres import fit_to_fine
 from bids_sparsefod.preparation.resolution.lattice import Lattice, Regridding
-from training.preprocessing import blurred, denoised, interpolated, processed, regrid, zero_fill
+from training.preprocessing import blurred, denoised, moved_and_back, processed, regrid, zero_fill
 
 SNR = 15
 PHANTOM = make_phantom("crossing", (16, 16, 6), seed=1)
@@ -39,8 +39,8 @@ def success(scan):
         [(processed, zero_fill)],
         [(denoised,)],
         [(blurred, 0.5)],
-        [(interpolated,)],
-        [(denoised,), (interpolated,), (processed, regrid, 2)],
+        [(moved_and_back,)],
+        [(denoised,), (moved_and_back,), (processed, regrid, 2)],
     ],
     ids=lambda steps: "+".join(step[0].__name__ for step in steps),
 )

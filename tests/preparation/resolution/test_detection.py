@@ -9,7 +9,7 @@ from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.preparation.resolution.detection import find_lattice
 from bids_sparsefod.preparation.resolution.lattice import Lattice, Regridding
-from training.preprocessing import blurred, denoised, interpolated, processed, regrid, zero_fill
+from training.preprocessing import blurred, denoised, moved_and_back, processed, regrid, zero_fill
 
 SNR = 20
 RAW = simulate_scan(make_phantom(shape=(18, 16, 8), seed=2), even_scheme(), snr=SNR)
@@ -81,7 +81,7 @@ def test_a_scanners_filter_within_slices_is_not_preprocessing():
 
 @pytest.mark.parametrize(
     ("step", "arguments", "highest"),
-    [(processed, [regrid, 2], 1.05), (blurred, [0.55], 1.7), (interpolated, [], 1.9), (denoised, [], 3.6)],
+    [(processed, [regrid, 2], 1.05), (blurred, [0.55], 1.7), (moved_and_back, [], 1.5), (denoised, [], 3.6)],
 )
 def test_the_snr_stays_near_that_of_the_raw_scan(step, arguments, highest):
     found = calibrate(step(RAW, *arguments))
