@@ -18,12 +18,11 @@ _STIFFNESS = 1e-3  # Of two ways to match the shells' means, the smaller is take
 
 def least_mean(harmonics: np.ndarray) -> np.ndarray:
     """Return the mean over the sphere with which (n, 45) harmonics have no more negative mass than a ripple's."""
-    values, mean = harmonics @ _TAPERED_BASIS, np.zeros((len(harmonics), 1), np.float32)
+    values, mean = harmonics @ _TAPERED_BASIS, np.zeros(len(harmonics), np.float32)
     for _ in range(_NEWTON_STEPS):
-        below = values < -mean
-        mean = -(values * below).sum(axis=1, keepdims=True)
-        mean /= np.count_nonzero(below, axis=1, keepdims=True) + _RIPPLE * values.shape[1]
-    return mean[:, 0]
+        below = (values < -mean[:, None]).astype(np.float32)
+        mean = -np.vecdot(values, below) / (np.vecdot(below, below) + _RIPPLE * values.shape[1])
+    return mean
 
 
 def share_remainder(
