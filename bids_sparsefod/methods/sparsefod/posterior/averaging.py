@@ -1,4 +1,4 @@
-"""From the sparse fit to the FOD, its peaks the tissue fractions and the density."""
+"""From the sparse fit to the FOD, its peaks, the tissue fractions and the density."""
 
 import numpy as np
 

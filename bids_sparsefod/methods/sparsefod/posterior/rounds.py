@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from bids_sparsefod.methods.sparsefod.networks.declaration import AXIS, ROUND_SHAPES, ROUNDS, VOXEL
+from bids_sparsefod.methods.sparsefod.networks.declaration import AXIS, PEAK, ROUND_SHAPES, ROUNDS, VOXEL
 from bids_sparsefod.methods.sparsefod.networks.layers import Array, Weights, isru
 from bids_sparsefod.methods.sparsefod.posterior.evidence import BASIS, DEGREES, TO_HARMONICS, Evidence
 from bids_sparsefod.methods.sparsefod.posterior.lobes import draw_spikes
@@ -26,7 +26,7 @@ _LEAST_BLOCK = 24  # chunks
 
 
 def posterior_mean(evidence: Evidence, weights: Weights, compute: Compute) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the (n_voxels, N_AXES) float32 FODs, and each voxel's ``Surroundings.features``.
+    """Return the (n_voxels, N_AXES) float32 FODs, and those features of each voxel that PEAK reads.
 
     A round reads only the last, so the order of the work changes nothing.
     """
@@ -40,7 +40,7 @@ def posterior_mean(evidence: Evidence, weights: Weights, compute: Compute) -> tu
         for number in range(ROUNDS):
             update = partial(Round(evidence, weights, number, survey, operations).update, fods)
             _replace_rows(fods, update, chunks, reach, compute, f"Averaging, round {number + 1} of {ROUNDS}")
-    own = chunks[0][1].features.keys() - evidence.scan_features.keys()
+    own = {feature.name for feature in PEAK.features} & (chunks[0][1].features.keys() - evidence.scan_features.keys())
     return fods, {name: np.concatenate([found.features[name] for _, found in chunks]) for name in own}
 
 
