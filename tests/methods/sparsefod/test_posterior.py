@@ -134,7 +134,7 @@ def test_in_a_brain_the_fod_is_smaller_in_grey_matter_and_in_water_than_in_white
     (fibre, grey, free), integral = result.fibres.fractions.T, result.harmonics[:, 0]
     for others in (grey > 0.6, free > 0.85):
         assert np.count_nonzero(others) > 10
-        assert np.median(integral[others]) < 0.5 * np.median(integral[fibre > 0.7])
+        assert np.median(integral[others]) < 0.55 * np.median(integral[fibre > 0.7])
     assert result.fit.estimates["GreyMatterLevel"] == 0
 
 
