@@ -1,4 +1,4 @@
-"""Judge the default method's fibre density on real brains: against multi-tissue CSD, and in implanted lesions.
+"""Judge the default method's fibre density on real brains: against multi-tissue CSD, and in implanted losses.
 
 python benchmarks/density.py DATA
 """
@@ -12,13 +12,18 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 from common import print_table, read_scan
-from real_brains import Brain, fit
+from real_brains import COMPUTE, Brain, fit
 from scipy.spatial import KDTree
 
 from bids_sparsefod.evaluation.density import score_density
 from bids_sparsefod.evaluation.schemes import subsample_volumes
+from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
+from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import MaskedScan
+from training.losses import LOSS, make_patients
 
+SMALL_LOSS = 0.05
 LESION_MM, MARGIN_MM = 8, 2
 # The share of the voxel that is kept, and the added tissue's b=0 signal and diffusivity in mm^2/s.
 LESIONS = {
@@ -75,6 +80,18 @@ def lesions(name: str, scan: MaskedScan) -> list[str]:
     return [name, f"{scan.acquisition.bvals.max():.0f}", *ratios]
 
 
+def slopes(name: str, scan: MaskedScan) -> list[str]:
+    """Fit patients with their control's response, as a study would."""
+    control, patients = fit(scan), make_patients(scan)
+    patients["little fluid"] = make_patients(scan, SMALL_LOSS)["fluid"]
+    lost, options = {}, {"response": control.calibration.response, "compute": COMPUTE}
+    for kind, patient in patients.items():
+        result = reconstruct(patient.scan, METHODS[DEFAULT_METHOD], SparseFODSettings(), **options)
+        lost[kind] = patient.loss(control.harmonics[:, 0], result.harmonics[:, 0])
+    found = [*(lost[kind] / LOSS for kind in ("diffuse", "focal", "fluid")), lost["little fluid"] / SMALL_LOSS]
+    return [name, f"{scan.acquisition.bvals.max():.0f}", *(f"{x:.2f}" for x in found), f"{-lost['atrophy']:+.1%}"]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
@@ -89,3 +106,6 @@ if __name__ == "__main__":
     }
     rows = (lesions(name, read_scan(data / path)) for name, path in scans.items())
     print_table("Density in a lesion, over that before", ["Scan", "b", *LESIONS], rows)
+    scans |= {name: f"leftout/sub-{name}/dwi/sub-{name}_acq-short_dwi.nii.gz" for name in ("sherbrooke", "canon")}
+    rows = (slopes(name, read_scan(data / path)) for name, path in scans.items())
+    print_table("Measured over true loss", ["Scan", "b", "Diffuse", "Focal", "Fluid", "Little fluid", "Atrophy"], rows)

@@ -152,10 +152,10 @@ def left_out(data: Path) -> None:
     rest = Scan.read(reference(data, "sherbrooke", "acq-rest"))
     scored = load_image(reference(data, "sherbrooke", "desc-scored_mask.nii.gz"))[0] > 0
     mask, rests = reference(data, "sherbrooke", "desc-brain_mask.nii.gz"), (rest, ours(rest))
-    rows = []
+    rows, positions = [], np.argwhere(scored) @ short.affine[:3, :3].T
     for name, scan in (("As it is", short), ("Aligned", ours(short))):
         fod, s0 = scan.fit(mask)["fod"][scored], scan.data[scored, 0]
-        shells = [(each.data[scored][:, 1:], each.acquisition.directions[1:]) for each in rests]
+        shells = [(each.data[scored][:, 1:], each.acquisition.directions[1:], positions) for each in rests]
         rows.append([name, *("{crossing:.2f} / {shape:.1f}".format(**score_left_out(fod, s0, *s)) for s in shells)])
     print_table("sherbrooke: crossing / shape", ["Short scan", "Left-out as they are", "Left-out aligned"], rows)
 

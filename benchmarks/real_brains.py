@@ -76,7 +76,8 @@ class Brain:
         """Return ``crossing``, ``shape`` and ``acc`` of the scored voxels' FODs."""
         short, rest = map(self.scored_part, ("short", "rest"))
         shell = rest.acquisition.shells[-1]
-        scores = score_left_out(harmonics, short.s0, rest.signal[:, shell], rest.acquisition.directions[shell])
+        signal, directions = rest.signal[:, shell], rest.acquisition.directions[shell]
+        scores = score_left_out(harmonics, short.s0, signal, directions, short.positions)
         first, second = harmonics[:, 1:], self.reference[:, 1:]
         norms = np.maximum(np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1), 1e-30)
         return scores["crossing"], scores["shape"], float(np.mean((first * second).sum(axis=1) / norms))

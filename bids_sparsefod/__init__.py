@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from bids_sparsefod.model.kspace.samples import KSpace as KSpace
     from bids_sparsefod.solvers.sparse.structured import structured_sparsity as structured_sparsity
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _MODULES = {
     "KSpace": "model.kspace.samples",

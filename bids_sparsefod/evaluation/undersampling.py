@@ -66,4 +66,4 @@ def _score_highest_shell(refit: Reconstruction, split: SplitScan) -> Summary:
     shell = (split.left_out.shells or [np.empty(0, int)])[-1]
     rows = spread_rows(split.short, _MOST_VOXELS)
     signal, directions = split.left_out_signal[np.ix_(rows, shell)], split.left_out.directions[shell]
-    return score_left_out(refit.harmonics[rows], split.short.s0[rows], signal, directions)
+    return score_left_out(refit.harmonics[rows], split.short.s0[rows], signal, directions, split.short.positions[rows])

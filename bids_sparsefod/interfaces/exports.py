@@ -33,5 +33,6 @@ class ExportFibres(Sink):
     input_spec, output_spec = _ExportFibresInputSpec, WrittenOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        written = write_exports(store.load(self.inputs.maps_file, Maps), self.inputs.formats, self.inputs.stem)
+        maps = store.load(self.inputs.maps_file, Maps)
+        written = write_exports(maps, self.inputs.formats, self.inputs.stem, self.compute)
         return {"out_files": [str(path) for path in written]}

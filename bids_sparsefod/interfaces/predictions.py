@@ -18,6 +18,7 @@ from bids_sparsefod.methods.predicted_scan import predict_scan, predicted_tensor
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.reports.quality.summary import summarise_maps
 
 _PREDICTED = (
     "Predicted, not measured: the fit's signal in new directions, after the measured mean b=0; zero outside the mask. "
@@ -48,6 +49,7 @@ class ExportPredictions(Sink):
             images = tensor_images(predicted_tensors(fit, scan, calibration, self.compute))
             maps = Maps(scan.mask, scan.affine, images, TENSOR_SIDECARS, space=scan.space)
             keys = sidecar | {"TensorBValues": tensor_bvals(scan).round(1).tolist()}
+            keys["Quality"] = sidecar["Quality"] | summarise_maps(maps)
             paths += write_maps(maps, method, keys, inputs.destination, self.compute)
         if "dwi" in inputs.formats:
             directions = target_directions(inputs.resample_to, scan.affine, inputs.bvec_convention, inputs.bvec_fix)

@@ -55,7 +55,7 @@ class Reconstruction:
             return self.fit.warnings
         stopped = np.count_nonzero(~self.fit.converged)
         unconverged = f"The solver did not converge in {stopped:,} of {len(self.fit):,} voxels."
-        return self.calibration.warnings + ((unconverged,) if stopped else ())
+        return self.calibration.warnings + self.fit.warnings + ((unconverged,) if stopped else ())
 
     def predict(self, acquisition: Acquisition) -> np.ndarray:
         """Return the (n_voxels, n_volumes) float32 S / S0."""

@@ -79,8 +79,8 @@ def fod_harmonics(fit: FibreFit, compute: Compute = SERIAL) -> np.ndarray:
     taper = lobe_taper()
     if fit.harmonics is not None:
         coefficients = fit.harmonics * taper.astype(np.float32)
-        if fit.densities is not None and fit.lobe_gains is not None:
-            coefficients *= fit.lobe_gains[:, None]
+        if fit.densities is not None and fit.lobe_scale is not None:
+            coefficients *= fit.lobe_scale[:, None]
             coefficients[:, 0] = fit.densities[:, 0] / np.sqrt(4 * np.pi)
         return coefficients
     total = total_weight(fit)

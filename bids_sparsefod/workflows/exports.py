@@ -41,7 +41,7 @@ def init_exports_wf(
     inputnode = identity_node("inputnode", ["source", "maps_file"])
     outputnode = identity_node("outputnode", ["out_files"])
     exporter = ExportFibres(formats=list(formats), stem=f"{prefix}_model-{method}")
-    export = step_node(exporter, "export", mem_gb=budget.mem_gb(floats_per_voxel=400))
+    export = step_node(exporter, "export", threads=budget.threads, mem_gb=budget.mem_gb(floats_per_voxel=400))
 
     workflow = Workflow(name=name)
     workflow.connect([(inputnode, export, same("source", "maps_file")), (export, outputnode, same("out_files"))])

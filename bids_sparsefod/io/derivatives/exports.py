@@ -1,6 +1,7 @@
 """A result's fibres in the formats, and the frames, of the tools that come next."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,10 @@ from bids_sparsefod.io.files.nifti_writer import save_image, save_masked
 from bids_sparsefod.model.fibres.dipy_peaks import dipy_harmonics, peaks_and_metrics
 from bids_sparsefod.model.scan.frames import from_world
 from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
+
+_SAME_FIBRE = np.cos(np.radians(30))  # A lobe that holds two merged peaks lies between them.
+_WIDEST_CONE = 90  # degrees: the direction is unknown
 
 
 def fibre_vectors(maps: Maps) -> np.ndarray:
@@ -20,29 +25,39 @@ def fibre_vectors(maps: Maps) -> np.ndarray:
     return (maps.images["v1"] * maps.images["fa"][:, None])[:, None]
 
 
-def write_fixels(maps: Maps, stem: str) -> list[Path]:
+def write_fixels(maps: Maps, stem: str, compute: Compute) -> list[Path]:
     """Write an MRtrix3 fixel directory, in world axes. The format cannot hold a result with no fibre at all.
 
-    If the method gives a density, a fixel's size is its share of that.
+    If the FOD's size is a density, the fixels are its lobes with their integrals. Otherwise they are the peaks.
     """
     directions, sizes = _directions_and_sizes(maps)
-    present = sizes > 0
+    cones = maps.images.get("uncertainty")
     if "density" in maps.images:
-        fraction = np.maximum(maps.images["fractions"][:, :1], np.finfo(np.float32).tiny)
-        sizes = sizes / fraction * maps.images["density"][:, :1]
+        from bids_sparsefod.model.fibres.fixels import find_fixels
+
+        peaks, (directions, sizes) = directions, find_fixels(maps.images["fod"], compute)
+        cones = None if cones is None else _cones_of_lobes(directions, peaks, cones)
+    present = sizes > 0
     if not present.any():
         return []
     counts = present.sum(axis=1)
     index = np.column_stack([counts, np.cumsum(counts) - counts]).astype(np.uint32)
     folder = Path(f"{stem}_fixels")
     per_fixel = {"directions": directions, "fraction" if "peaks" in maps.images else "fa": sizes}
-    if "uncertainty" in maps.images:
-        per_fixel["uncertainty"] = maps.images["uncertainty"]
+    if cones is not None:
+        per_fixel["uncertainty"] = cones
     written = [
         save_image(values[present].reshape(counts.sum(), -1, 1), np.eye(4), folder / f"{name}.nii", nifti2=True)
         for name, values in per_fixel.items()
     ]
     return [*written, save_image(unmask(index, maps.mask), maps.affine, folder / "index.nii", maps.space, nifti2=True)]
+
+
+def _cones_of_lobes(lobes: np.ndarray, peaks: np.ndarray, cones: np.ndarray) -> np.ndarray:
+    """Give each of (n, k, 3) lobes the cone of its nearest peak, or the widest cone if no peak is near."""
+    cosines = np.abs(lobes @ peaks.mT)
+    nearest = np.take_along_axis(cones, cosines.argmax(axis=2), axis=1)
+    return np.where(cosines.max(axis=2) > _SAME_FIBRE, nearest, _WIDEST_CONE)
 
 
 def write_dyads(maps: Maps, stem: str) -> list[Path]:
@@ -73,12 +88,11 @@ def write_pam5(maps: Maps, stem: str) -> list[Path]:
     return [path]
 
 
-_WRITERS = {"fixels": write_fixels, "dyads": write_dyads, "pam5": write_pam5}
-
-
-def write_exports(maps: Maps, formats: Iterable[str], stem: str) -> list[Path]:
+def write_exports(maps: Maps, formats: Iterable[str], stem: str, compute: Compute = SERIAL) -> list[Path]:
     """Write each format to a path that starts with ``stem``, and return all the files."""
-    return [path for name in dict.fromkeys(formats) for path in _WRITERS[name](maps, stem)]
+    writers: dict[str, Callable[[Maps, str], list[Path]]]
+    writers = {"fixels": partial(write_fixels, compute=compute), "dyads": write_dyads, "pam5": write_pam5}
+    return [path for name in dict.fromkeys(formats) for path in writers[name](maps, stem)]
 
 
 def _directions_and_sizes(maps: Maps) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ _SIDECARS: dict[str, dict[str, Any]] = {
         "VolumeLabels": ["fibre", "grey-matter-like", "free water"],
     },
     "density": {
-        "Description": "Apparent densities, free of the coil's shading. Each is about one where its tissue is pure.",
+        "Description": "Apparent densities, free of the coil's shading. They sum to about one.",
         "VolumeLabels": ["fibre", "grey-matter-like", "fluid"],
     },
     "residual": {"Description": "Root mean square over the volumes of the measured minus the fitted S/S0."},
@@ -72,4 +72,4 @@ def fibre_maps(scan: MaskedScan, fit: FibreFit, peaks: Peaks, fod: Harmonics, re
         sidecars["fod"] = sidecars["fod"] | {"Description": _FOD_AS_DENSITY}
         if fit.estimates["DensityFrom"] == "anisotropy":
             sidecars["density"] = sidecars["density"] | {"Description": _BY_ANISOTROPY}
-    return Maps(scan.mask, scan.affine, images, sidecars, estimates, space=scan.space)
+    return Maps(scan.mask, scan.affine, images, sidecars, estimates, fit.warnings, scan.space)

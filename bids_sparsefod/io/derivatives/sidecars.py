@@ -97,7 +97,7 @@ def describe_image(values: np.ndarray, mask: np.ndarray, sources: Sequence[str],
 
 def _describe_response(response: Response) -> dict[str, Any]:
     keys = _camel_case({name: getattr(response, name) for name in ("axial", "radial", "grey", "free")})
-    return keys | {"WhiteMatter": describe_white_matter(response.white_matter)}
+    return keys | {"WhiteMatter": describe_white_matter(response.white_matter), "BValues": response.bvals}
 
 
 def _camel_case(values: dict[str, Any]) -> dict[str, Any]:

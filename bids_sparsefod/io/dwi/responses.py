@@ -10,7 +10,14 @@ from typing import Any, TypeGuard
 from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.text import read_json, read_text
-from bids_sparsefod.model.fibres.response import FREE_WATER, Response, TissueContrast, WhiteMatter
+from bids_sparsefod.model.fibres.response import (
+    FLUID_BRIGHTNESS,
+    FREE_WATER,
+    GREY_BRIGHTNESS,
+    Response,
+    TissueContrast,
+    WhiteMatter,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -36,11 +43,20 @@ CONTRAST_KEYS = {
     "grey_brightness": "GreyBrightness",
     "fluid_brightness": "FluidBrightness",
 }
-_OPTIONAL_KEYS = ("WhiteMatter", "Fanning", "TissueContrast")
+_OPTIONAL_KEYS = ("WhiteMatter", "Fanning", "TissueContrast", "BValues")
 # What the participant and the group level write beside the diffusivities.
 _PROVENANCE_KEYS = ("SoftwareVersion", "Sources", "Input", "Calibration", "Warnings", "Pooling", "Subjects", "Scans")
 _MISSPELT = 0.8  # likeness to a known key
 _SMALLEST_AXIAL = 1e-5  # mm^2/s: far below fixed tissue, and far above any value in m^2/s.
+_DIFFUSIVITIES = (1e-7, 1e-2)  # mm^2/s. A value in m^2/s lies below, and one in um^2/ms above.
+# What a file may hold, beyond what the classes demand. No estimate of ours lies outside.
+_PLAUSIBLE = {
+    **dict.fromkeys(("GreyMatterDiffusivity", "FreeWaterDiffusivity", "ZeppelinAxial"), _DIFFUSIVITIES),
+    **dict.fromkeys(("WhiteDiffusivity", "GreyDiffusivity"), _DIFFUSIVITIES),
+    "GreyBrightness": GREY_BRIGHTNESS,
+    "FluidBrightness": FLUID_BRIGHTNESS,
+    "Fanning": (0, 2),
+}
 _FORMS = "Give auto, AXIAL,RADIAL in mm^2/s such as 1.7e-3,0.3e-3, or a file such as group_response.json."
 
 
@@ -77,7 +93,13 @@ def read_response(path: Path | str) -> Response:
         contrast = _read_object(content, "TissueContrast", TissueContrast, CONTRAST_KEYS)
         if not ((fanning := content.get("Fanning")) is None or _is_number(fanning)):
             raise UsageError('"Fanning" needs a number, in rad^2. Correct it, or remove it.')
-        return _in_known_units(Response(axial, radial, grey, free, white_matter, fanning, contrast))
+        bvals = content.get("BValues")
+        if not (bvals is None or (isinstance(bvals, list) and all(map(_is_number, bvals)))):
+            raise UsageError('"BValues" needs a list of numbers, in s/mm^2. Correct it, or remove it.')
+        shells = None if bvals is None else tuple(map(float, bvals))
+        response = _in_known_units(Response(axial, radial, grey, free, white_matter, fanning, contrast, shells))
+        _check_plausible(content)
+        return response
     except UsageError as error:
         raise BadDataError(f"{path}: {error}") from error
 
@@ -85,7 +107,8 @@ def read_response(path: Path | str) -> Response:
 def write_response(response: Response, path: Path | str, **extra: Any) -> Path:
     """Write a file for ``--response``, with any further keys that say where it came from."""
     values = {key: getattr(response, name) for name, key in _KEYS.items()}
-    optional = describe_white_matter(response.white_matter), response.fanning, describe_contrast(response.contrast)
+    bundle, contrast = describe_white_matter(response.white_matter), describe_contrast(response.contrast)
+    optional = bundle, response.fanning, contrast, response.bvals
     values |= {key: value for key, value in zip(_OPTIONAL_KEYS, optional, strict=True) if value is not None}
     return write_json({"FormatVersion": FORMAT_VERSION, "Units": _UNITS, **values, **extra}, path)
 
@@ -109,7 +132,17 @@ def _read_object(content: dict[str, Any], key: str, kind: type, keys: dict[str, 
         return None
     if not (isinstance(given, dict) and given.keys() == set(keys.values()) and all(map(_is_number, given.values()))):
         raise UsageError(f'"{key}" needs a number for each of {", ".join(keys.values())}. Correct it, or remove it.')
+    _check_plausible(given)
     return kind(**{name: float(given[inner]) for name, inner in keys.items()})
+
+
+def _check_plausible(values: dict[str, Any]) -> None:
+    for key, (least, most) in _PLAUSIBLE.items():
+        if _is_number(value := values.get(key)) and not least <= value <= most:
+            raise UsageError(
+                f'"{key}" is {value:g}, which no brain has: it lies between {least:g} and {most:g}. '
+                "Correct it, or pool the response again."
+            )
 
 
 def _is_number(value: Any) -> TypeGuard[float]:

@@ -1,67 +1,74 @@
-"""Apparent fibre density: the part of the weighted signal that comes from fibres, over dense white matter's signal.
+"""Apparent fibre density: the part of a voxel's weighted signal that comes from fibres, over a full voxel's signal.
 
-Two things show that part, and each gives a lower bound. Anisotropy shows the fibres that the FOD can place. Contrast
-shows the rest: white matter keeps more of its b=0 signal than grey matter or fluid does. Contrast counts for as much
-as the scan's own tissues differ, which is little at b=1000, and for nothing where tissue is not anisotropic at all.
+Anisotropy gives a lower bound, which misses fibres that cross in many directions. Contrast shows those too, because
+white matter keeps more of its b=0 signal than grey matter does. Where contrast shows more fibres, the density moves
+towards it, as far as the scan's tissues can be told apart. Both are proportional to the fibres, and neither is capped.
+
+What the fibres leave of the signals is grey-matter-like tissue and fluid. The three fill a voxel whatever it has
+lost, so their sum in white matter gives the scale and the coil's shading.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from bids_sparsefod.model.fibres.response import TissueContrast
 from bids_sparsefod.model.harmonics import FOD_DEGREE, degree_gains, sh_basis, sh_degrees
 from bids_sparsefod.model.rician import signal_from_mean
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.pooling import Pooling
+from bids_sparsefod.preparation.calibration.shading import fit_shading, shading_positions
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _POOLING_TOLERANCE = 3.0
 _LEAST_SIGNAL = 0.1  # of the noise
-_FULL_VOXEL = 0.5  # of white matter's weighted signal; a voxel with less is mostly fluid or background
-_LEAST_ANISOTROPIC = 10  # percentile of the tissue
-_NOISE_ANISOTROPY = (0.1, 4.0)  # about twice what noise alone gives: a constant, and a multiple of the mean's error
 _SHARP_TO_FANNED = (0.02, 0.1)  # rad^2 of fanning, from a phantom's bundles to a brain's
-_SHARP_COHERENCE = 1.2  # as ``Rule.coherence``, in a phantom: sharp lobes ring, so they need a larger mean
-_ISOTROPIC = (0.58, 0.88)  # of the least anisotropic tissue's anisotropy: from no trust in contrast to full trust
-_MOST_GREY_ANISOTROPY = 0.3
-_MOST_SEPARATION = 4.5  # Real tissues separate no better, so the rule says nothing of more.
-_NORMAL_BRIGHTNESS = 0.35  # logarithm: how far from its usual value the b=0 signal of sound white matter may lie
-_DENSEST = 90  # percentile
+_FULL_ANISOTROPY = (
+    1.2,
+    1.0,
+)  # of a voxel that is all fibre, in those two. Sharp lobes ring, so they need a larger mean.
+_NOISE_ANISOTROPY = (0.075, 3.0)  # the most that isotropic tissue shows: a constant, and a multiple of the mean's error
+_MOST_HIDDEN = 6.0  # fibres that contrast may add, over those that anisotropy shows beyond that
 _MOST_ANISOTROPY = 2.5  # over the density; more is noise, in a voxel that has hardly any signal
+_LEAST_FILLING = 0.1  # of the weighted signal, so that the sum of the compartments has a logarithm
+_PLAUSIBLE_WHITE = (0.55, 1.4)  # Sound brains have 0.75 to 1.1.
 
 
 class Rule(NamedTuple):
-    """How the two bounds become a share of the weighted signal. ``training/fit_density.py`` gives these values."""
+    """How far contrast counts. ``training/fit_density.py`` gives these values."""
 
-    coherence: float = 0.92  # the anisotropy of a voxel that is all fibre
-    power: float = 1.13  # of the anisotropy, a little of which is noise
-    at_grey: float = 0.27  # the share by contrast at grey matter's diffusivity,
-    at_white: float = 1.21  # and at that of the purest white matter
-    separation: float = 2.41  # of the tissues, at which contrast counts half
-    steepness: float = 2.25  # power of the separation
+    at_grey: float = 0.13  # the fibres' share of the weighted signal at grey matter's attenuation,
+    at_white: float = 1.0  # and at that of the purest white matter
+    separation: float = 2.38  # of the tissues, at which contrast counts half
 
 
 RULE = Rule()
 
 
 class Signals(NamedTuple):
-    """(n_voxels,) arrays. The two signals are over the weighted one of dense white matter at the same place."""
+    """(n_voxels,) arrays. The signals are in the scan's units, and free of the noise floor."""
 
     unweighted: np.ndarray
     weighted: np.ndarray  # the mean over the sphere in the strongest volumes
     attenuation: np.ndarray  # their ratio, pooled with like neighbours'
     anisotropy: np.ndarray  # the least share of ``weighted`` that the FOD needs, pooled likewise
-    structured: np.ndarray  # from zero where there is less anisotropy than even cortex has, to one
-    to_density: np.ndarray  # the density of fibres that give the whole b=0 signal
-    bval: float
+    noise_anisotropy: np.ndarray  # the most of that share that noise would give
+    all_fibre: np.ndarray  # the weighted signal of fibres that give the whole b=0 signal
+    bval: float  # mean of the strongest volumes, s/mm^2
+
+
+class Density(NamedTuple):
+    """Float32 arrays, on the scale at which a voxel's compartments sum to about one."""
+
+    compartments: np.ndarray  # (n_voxels, 3): fibres, grey-matter-like tissue and fluid
+    lobe_scale: np.ndarray  # (n_voxels,): the factor from an FOD in shares of the b=0 signal to this scale
 
 
 def measure_signals(
     scan: MaskedScan, calibration: Calibration, harmonics: np.ndarray, least_fraction: np.ndarray, compute: Compute
 ) -> Signals:
     """Reduce a scan, given its (n_voxels, 45) FODs and the (n_voxels,) shares of b=0 that keep those positive."""
-    assert calibration.shading is not None
     table, noise = scan.acquisition.select(scan.acquisition.strongest), calibration.noise_levels(len(scan))
     gains = degree_gains(calibration.response.bundle, table.bvals)[:, sh_degrees(FOD_DEGREE) // 2]
     # A few directions do not average the anisotropy away.
@@ -69,52 +76,80 @@ def measure_signals(
     all_fibre = scan.s0 * np.float32(gains[:, 0].mean())
     magnitude = scan.mean_of(scan.acquisition.strongest)
     weighted = signal_from_mean(magnitude, noise) - scan.s0 * (harmonics[:, 1:] @ uneven[1:])
-    signals = np.maximum([signal_from_mean(scan.s0, noise), weighted], _LEAST_SIGNAL * noise)
-    white = calibration.shading.at(scan.positions).astype("f4")
-    anisotropic = least_fraction * all_fibre
-    error = noise / signals[1] / np.sqrt(len(table))
-    structured = _structured(anisotropic / signals[1], signals[1] / white, error)
+    unweighted, weighted = np.maximum([signal_from_mean(scan.s0, noise), weighted], _LEAST_SIGNAL * noise)
+    anisotropic = least_fraction * all_fibre / np.interp(calibration.fanning, _SHARP_TO_FANNED, _FULL_ANISOTROPY)
     pooling = Pooling(scan, noise, None, _POOLING_TOLERANCE, compute)
-    pooled = pooling.average(np.column_stack([*signals, anisotropic, structured])).T
+    pooled = pooling.average(np.column_stack([unweighted, weighted, anisotropic])).T
+    error = noise / pooled[1] / np.sqrt(len(table))
     return Signals(
-        unweighted=signals[0] / white,
-        weighted=signals[1] / white,
+        unweighted=unweighted,
+        weighted=weighted,
         attenuation=pooled[1] / pooled[0],
         anisotropy=pooled[2] / pooled[1],
-        structured=structured * pooled[3],
-        to_density=all_fibre / white,
+        noise_anisotropy=_NOISE_ANISOTROPY[0] + _NOISE_ANISOTROPY[1] * error,
+        all_fibre=all_fibre,
         bval=float(table.bvals.mean()),
     )
 
 
-def _structured(anisotropy: np.ndarray, weighted: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Compare each voxel's anisotropy with cortex's, or with noise's if that is more."""
-    tissue = weighted >= min(_FULL_VOXEL, weighted.max())
-    by_noise = _NOISE_ANISOTROPY[0] + _NOISE_ANISOTROPY[1] * np.median(error[tissue])
-    cortex = min(max(np.percentile(anisotropy[tissue], _LEAST_ANISOTROPIC), by_noise), _MOST_GREY_ANISOTROPY)
-    return np.interp(anisotropy / cortex, _ISOTROPIC, (0, 1))
+def fibre_share(signals: Signals, contrast: TissueContrast | None, rule: Rule = RULE) -> np.ndarray:
+    """Return the (n_voxels,) share of the weighted signal that comes from fibres."""
+    if contrast is None or contrast.grey_diffusivity <= contrast.white_diffusivity:
+        return signals.anisotropy
+    grey, white = np.exp(signals.bval * np.array([contrast.grey_diffusivity, contrast.white_diffusivity]))
+    whiteness = (grey - 1 / signals.attenuation) / (grey - white)
+    by_contrast = rule.at_grey + (rule.at_white - rule.at_grey) * whiteness
+    trust = (contrast.separation / np.hypot(contrast.separation, rule.separation)) ** 2
+    # A cellular tumour has white matter's contrast too, but no anisotropy at all.
+    most = _MOST_HIDDEN * (signals.anisotropy - signals.noise_anisotropy)
+    return signals.anisotropy + np.maximum(np.minimum(trust * (by_contrast - signals.anisotropy), most), 0)
 
 
-def fibre_density(signals: Signals, calibration: Calibration, rule: Rule = RULE) -> np.ndarray:
-    """Return the (n_voxels,) density, which is about one in dense white matter."""
-    coherence = np.interp(calibration.fanning, _SHARP_TO_FANNED, (_SHARP_COHERENCE, rule.coherence))
-    share, contrast = (signals.anisotropy / coherence) ** rule.power, calibration.contrast
-    if contrast is not None and contrast.grey_diffusivity > contrast.white_diffusivity:
-        grey, white = np.exp(signals.bval * np.array([contrast.grey_diffusivity, contrast.white_diffusivity]))
-        whiteness = np.minimum((grey - 1 / signals.attenuation) / (grey - white), 1)
-        by_contrast = rule.at_grey + (rule.at_white - rule.at_grey) * whiteness
-        trust = 1 - 1 / (1 + (min(contrast.separation, _MOST_SEPARATION) / rule.separation) ** rule.steepness)
-        share = share + trust * signals.structured * np.maximum(by_contrast - share, 0)
-    return (np.minimum(share, 1) * signals.weighted).astype(np.float32)
+def estimate_density(
+    scan: MaskedScan, calibration: Calibration, signals: Signals, least_fraction: np.ndarray, rule: Rule = RULE
+) -> Density:
+    """Return the density, given the arguments and the result of :func:`measure_signals`."""
+    fibres = fibre_share(signals, calibration.contrast, rule) * signals.weighted
+    rest, tissue, brightness = _unmix_rest(signals, fibres, calibration)
+    if len(rows := calibration.white_rows):
+        # Unclipped, the sum is linear in the signals, so its noise does not bias the scale.
+        total = (fibres + tissue / brightness[0] + (rest - tissue) / brightness[1])[rows]
+        total = np.maximum(total, _LEAST_FILLING * signals.weighted[rows])
+        full = fit_shading(shading_positions(scan, rows), total)[0].at(scan.positions)
+    else:  # With no white matter to go by, a density is a share of the usual b=0 signal.
+        full = np.full(len(fibres), np.median(signals.all_fibre))
+    rest = np.maximum(rest, 0)
+    tissue = np.clip(tissue, 0, rest)
+    compartments = np.column_stack([fibres, tissue / brightness[0], (rest - tissue) / brightness[1]])
+    most = _MOST_ANISOTROPY * fibres / np.maximum(least_fraction, np.finfo("f4").eps)
+    return Density(
+        (compartments / full[:, None]).astype("f4"), (np.minimum(signals.all_fibre, most) / full).astype("f4")
+    )
 
 
-def compartments(signals: Signals, calibration: Calibration) -> np.ndarray:
-    """Return the (n_voxels, 3) densities of fibres, grey-matter-like tissue and fluid, each one where it is pure.
+def white_matter_density(density: Density, calibration: Calibration) -> float | None:
+    """Return the median fibre density of the scan's white matter, if it has any."""
+    rows = calibration.white_rows
+    return round(float(np.median(density.compartments[rows, 0])), 3) if len(rows) else None
 
-    Without a contrast, the last two are b=0 signals over white matter's.
+
+def implausible_density(white: float | None) -> tuple[str, ...]:
+    """Return a warning if white matter's density is far from one."""
+    if white is None or _PLAUSIBLE_WHITE[0] <= white <= _PLAUSIBLE_WHITE[1]:
+        return ()
+    return (
+        f"White matter's fibre density is {white:.2f}, and should be near one. Unless the brain has lost that much, "
+        "the response or the b-values do not suit this scan. Check them and the mask before you use the FOD's size.",
+    )
+
+
+def _unmix_rest(signals: Signals, fibres: np.ndarray, calibration: Calibration) -> tuple[np.ndarray, ...]:
+    """Return the b=0 signal that the fibres leave, the tissue's part of it, and the brightness of tissue and fluid.
+
+    The signals are (n_voxels,), and multiplied by white matter's attenuation, as ``fibres`` is. Noise can make them
+    negative. Without a contrast, each tissue is taken to be as bright at b=0 as white matter.
     """
     response, contrast, bval = calibration.response, calibration.contrast, signals.bval
-    fibres = fibre_density(signals, calibration)
     if contrast is None:
         white = degree_gains(response.bundle, np.array([bval]))[0, 0]
         grey, brightness = np.exp(-bval * response.grey), np.ones(2)
@@ -122,19 +157,6 @@ def compartments(signals: Signals, calibration: Calibration) -> np.ndarray:
         white, grey = np.exp(-bval * np.array([contrast.white_diffusivity, contrast.grey_diffusivity]))
         brightness = np.array([contrast.grey_brightness, contrast.fluid_brightness])
     fluid = np.exp(-bval * response.free)
-    weighted, unweighted = (signals.weighted - fibres) * white, np.maximum(signals.unweighted * white - fibres, 0)
-    tissue = np.clip((weighted - fluid * unweighted) / max(grey - fluid, np.finfo("f4").eps), 0, unweighted)
-    return np.column_stack([fibres, tissue / brightness[0], (unweighted - tissue) / brightness[1]]).astype(np.float32)
-
-
-def lobe_gains(signals: Signals, density: np.ndarray, least_fraction: np.ndarray) -> np.ndarray:
-    """Return the (n_voxels,) factors that bring an FOD's lobes from shares of the b=0 signal to the density's scale.
-
-    Where b=0 is about as bright as usual in white matter, all voxels get nearly the same factor, so lobes can still
-    be tested against other volumes as shares of b=0. That changes a lobe by at most 16%, and never the integral.
-    """
-    own = signals.to_density
-    usual = np.median(own[density >= np.percentile(density, _DENSEST)])
-    departure = np.log(own / usual)
-    gains = own * np.exp(-departure * np.exp(-((departure / _NORMAL_BRIGHTNESS) ** 2)))
-    return np.minimum(gains, _MOST_ANISOTROPY * density / np.maximum(least_fraction, np.finfo("f4").eps), dtype="f4")
+    rest = signals.unweighted * white - fibres
+    tissue = ((signals.weighted - fibres) * white - fluid * rest) / max(grey - fluid, np.finfo("f4").eps)
+    return rest, tissue, brightness

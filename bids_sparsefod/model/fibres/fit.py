@@ -36,8 +36,8 @@ class FibreFit:
         With ``harmonics``: weights of the response's ``correction_signal``, which make each shell's mean right.
     densities : (n_voxels, 3) float32 array, optional
         With ``harmonics``: of fibres, grey-matter-like tissue and fluid. The first is the written FOD's integral.
-    lobe_gains : (n_voxels,) float32 array, optional
-        With ``densities``: the factor by which the other ``harmonics`` are written.
+    lobe_scale : (n_voxels,) float32 array, optional
+        With ``densities``: the factor that brings the other ``harmonics`` to their scale.
     estimates : dict
         JSON values with CamelCase keys for the sidecar: what the method chose or found.
     """
@@ -53,8 +53,9 @@ class FibreFit:
     harmonics: np.ndarray | None = None
     corrections: np.ndarray | None = None
     densities: np.ndarray | None = None
-    lobe_gains: np.ndarray | None = None
+    lobe_scale: np.ndarray | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.isotropic)

@@ -9,6 +9,8 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 
 FREE_WATER = 3.0e-3  # mm^2/s at body temperature
 _LARGEST_DIFFUSIVITY = 1e-2
+# b=0 signals over white matter's. An adult has about 1.3 and 3, and no age or echo time comes near these limits.
+GREY_BRIGHTNESS, FLUID_BRIGHTNESS = (0.3, 5.0), (0.2, 30.0)
 
 
 @dataclass(frozen=True)
@@ -67,10 +69,6 @@ class TissueContrast:
         ):
             raise UsageError(f"{self} is not a contrast. Give positive numbers, with diffusivities in mm^2/s.")
 
-    def grey_signal(self, bval: float) -> float:
-        """Return grey matter's mean signal at ``bval`` over white matter's."""
-        return self.grey_brightness * float(np.exp(bval * (self.white_diffusivity - self.grey_diffusivity)))
-
 
 @dataclass(frozen=True)
 class Response:
@@ -78,6 +76,7 @@ class Response:
 
     The first two are the tensor of a typical bundle. ``white_matter`` describes the most coherent ones, if it is known.
     ``fanning`` (rad^2) and ``contrast`` make fits of several scans comparable. Where None, each scan's own are used.
+    ``bvals`` are the shells, in s/mm^2, at which it was estimated, if they are known.
 
     Examples
     --------
@@ -94,6 +93,7 @@ class Response:
     white_matter: WhiteMatter | None = None
     fanning: float | None = None
     contrast: TissueContrast | None = None
+    bvals: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         isotropic_valid = all(0 < value < _LARGEST_DIFFUSIVITY for value in (self.grey, self.free))
@@ -104,6 +104,8 @@ class Response:
             )
         if self.fanning is not None and not 0 <= self.fanning < np.inf:
             raise UsageError(f"The response's fanning is {self.fanning:g}. Give a variance in rad^2, from 0 up.")
+        if self.bvals is not None and not (len(self.bvals) and all(0 < b < np.inf for b in self.bvals)):
+            raise UsageError(f"The response's b-values are {list(self.bvals)}. Give those of its weighted shells.")
 
     @classmethod
     def of_fibre(cls, axial: float, radial: float) -> "Response":

@@ -1,5 +1,6 @@
 """The diffusion weighting of a scan's volumes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from bids_sparsefod.model.sphere import count_axes
 SHELL_TOLERANCE = 80.0  # s/mm^2, as in MRtrix3
 _WIDEST_SHELL = 0.1  # of its b-value
 _NEARLY_HIGHEST = 0.75  # of the highest b-value
+_SAME_WEIGHTING = 0.06  # of the b-value; scanners' own corrections of a nominal one are smaller
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +71,9 @@ class Acquisition:
     def select(self, volumes: np.ndarray) -> "Acquisition":
         """Return the table of some volumes, given as indices or as a boolean array."""
         return Acquisition(self.bvals[volumes], self.directions[volumes])
+
+
+def same_shells(first: Sequence[float], second: Sequence[float]) -> bool:
+    """Whether two protocols have the same shells: each b-value of one is close to one of the other."""
+    close = np.abs(np.subtract.outer(first, second)) <= _SAME_WEIGHTING * np.maximum.outer(first, second)
+    return bool(close.any(axis=0).all() and close.any(axis=1).all())

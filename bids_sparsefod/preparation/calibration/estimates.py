@@ -1,11 +1,10 @@
 """What calibration hands to every method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bids_sparsefod.model.fibres.response import Response, TissueContrast
-from bids_sparsefod.preparation.calibration.shading import Shading
 from bids_sparsefod.preparation.resolution.lattice import Lattice
 
 
@@ -32,8 +31,8 @@ class Calibration:
         By how much ``sigma`` was raised for denoising or smoothing. None if the level was given.
     voxel_size : three floats
         In mm along the scan's axes: that of the lattice if there is one.
-    shading : Shading
-        Dense white matter's mean signal in the strongest volumes, at each place.
+    white_rows : (n,) int array
+        Voxels from all over the white matter, which set the density's scale. Of the lattice's grid if there is one.
     contrast : TissueContrast or None
         The response's, or else the scan's own. None if the mask has too little grey matter to show one.
     """
@@ -48,7 +47,7 @@ class Calibration:
     lattice: Lattice | None = None
     noise_correction: float | None = 1.0
     voxel_size: tuple[float, ...] = ()
-    shading: Shading | None = None
+    white_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     contrast: TissueContrast | None = None
 
     def noise_levels(self, n_voxels: int) -> np.ndarray:

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from bids_sparsefod.model.fibres.response import Response
-from bids_sparsefod.model.harmonics import degree_gains
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.rician import signal_from_mean
-from bids_sparsefod.model.scan.masked import NEIGHBOUR_OFFSETS, MaskedScan
+from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.tensor import eigenvalues
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.noise import choose_noise
-from bids_sparsefod.preparation.calibration.plausibility import impossible_response
+from bids_sparsefod.preparation.calibration.plausibility import impossible_response, other_protocol
+from bids_sparsefod.preparation.calibration.shading import shading_positions
 from bids_sparsefod.preparation.calibration.single_fibres import (
     LEAST_SIGNAL,
     Voxels,
@@ -43,7 +43,7 @@ def calibrate(
     noise: float | np.ndarray | None = None,
     compute: Compute = SERIAL,
 ) -> Calibration:
-    """Estimate the acquired grid, the shading and, unless they are given, the response and the noise.
+    """Estimate the acquired grid, the tissues and, unless they are given, the response and the noise.
 
     ``noise`` is the raw scan's level in intensity units: one, or (n_voxels,).
     """
@@ -65,17 +65,16 @@ def _calibrate(
     noise, warnings = choose_noise(scan, level, compute)
     levels = noise.sigma * noise.profile
     voxels = sample_voxels(scan, levels, compute)
-    _, signal, acquisition, tensors, single, _ = voxels
+    rows, signal, acquisition, tensors, single, _ = voxels
+    bvals = tuple(acquisition.shell_bvals.round(1).tolist())
     fanning, given = measure_fanning(tensors[single]), response is not None
     if response is None:
         response, guessed = estimate_response(voxels, fanning)
         warnings += [_NO_SINGLE_FIBRES] if guessed else []
-    warnings += impossible_response(response, given=given)
-    attenuation = degree_gains(response.bundle, acquisition.bvals[acquisition.strongest])[:, 0].mean()
-    sample = _tissue_sample(scan, levels, voxels, response)
-    shading, contrast = calibrate_tissues(sample, response.contrast, attenuation)
+    warnings += impossible_response(response, given=given) + other_protocol(response, bvals)
+    white, contrast = calibrate_tissues(_tissue_sample(scan, levels, voxels, response), response.contrast)
     return Calibration(
-        response if given else replace(response, fanning=fanning, contrast=contrast),
+        response if given else replace(response, fanning=fanning, contrast=contrast, bvals=bvals),
         noise.sigma,
         float(np.median(signal[single, 0])),
         0 if given else len(single),
@@ -84,7 +83,7 @@ def _calibrate(
         noise.profile,
         noise_correction=noise.correction,
         voxel_size=tuple(np.linalg.norm(scan.affine[:3, :3], axis=0).tolist()),
-        shading=shading,
+        white_rows=rows[white],
         contrast=contrast,
     )
 
@@ -95,6 +94,5 @@ def _tissue_sample(scan: MaskedScan, noise: np.ndarray, voxels: Voxels, response
     unweighted, weighted = np.maximum(signal_from_mean(means, 1.0), LEAST_SIGNAL) * noise[rows]
     spread, expected = eigenvalues(tensors).std(axis=1), np.std([response.axial, response.radial, response.radial])
     bundle = max(np.median(spread[single]), _BLUNTEST_BUNDLE * expected)
-    related = (scan.rows_beside(rows, NEIGHBOUR_OFFSETS) >= 0).any()
     bval = float(acquisition.bvals[acquisition.strongest].mean())
-    return Sample(scan.positions[rows] * related, unweighted, weighted, bval, spread / bundle, purest)
+    return Sample(shading_positions(scan, rows), unweighted, weighted, bval, spread / bundle, purest)

@@ -6,6 +6,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from bids_sparsefod.model.robust import MAD_TO_SD
+from bids_sparsefod.model.scan.masked import NEIGHBOUR_OFFSETS, MaskedScan
 
 _DEGREE = 3
 _COIL_MM = 70.0  # Over this distance each term is expected to change the gain by a factor of e.
@@ -18,7 +19,7 @@ _MOST_EXTRAPOLATION = 0.2  # logarithm, beyond the gains of the voxels that were
 
 @dataclass(frozen=True, eq=False)
 class Shading:
-    """The signal that dense white matter would have at each place. Its logarithm is a polynomial, within ``limits``."""
+    """The signal that white matter would have at each place. Its logarithm is a polynomial, within ``limits``."""
 
     centre: np.ndarray  # (3,) world mm
     coefficients: np.ndarray
@@ -26,7 +27,7 @@ class Shading:
 
     def at(self, positions: np.ndarray) -> np.ndarray:
         """Return the (n,) signal at (n, 3) world millimetres, in the scan's intensity units."""
-        terms = _monomials((positions - self.centre) / _COIL_MM)
+        terms = smooth_terms(positions - self.centre)
         return np.exp(np.clip(terms @ self.coefficients, *self.limits))
 
 
@@ -36,7 +37,7 @@ def fit_shading(positions: np.ndarray, signal: np.ndarray, grey: np.ndarray | No
     The voxels that ``grey`` marks differ from white matter by one factor, which is returned too.
     """
     centre = positions.mean(axis=0, dtype=float)
-    terms = _monomials((positions - centre) / _COIL_MM)
+    terms = smooth_terms(positions - centre)
     design = np.column_stack([terms, np.zeros(len(signal)) if grey is None else grey])
     target = np.log(signal, dtype=float)
     n_places = len(np.unique(np.round((positions - centre) / _ANATOMY_MM).astype(np.int16), axis=0))
@@ -53,9 +54,14 @@ def fit_shading(positions: np.ndarray, signal: np.ndarray, grey: np.ndarray | No
     return Shading(centre, solution[:-1], limits), float(np.exp(solution[-1]))
 
 
-def _monomials(points: np.ndarray) -> np.ndarray:
-    """Return the (n, n_terms) products of up to ``_DEGREE`` coordinates, the constant first."""
-    coordinates = np.ascontiguousarray(points.T)
+def shading_positions(scan: MaskedScan, rows: np.ndarray) -> np.ndarray:
+    """Return some voxels' (n, 3) world millimetres, or zeros if none has a neighbour: loose voxels share no coil."""
+    return scan.positions[rows] * (scan.rows_beside(rows, NEIGHBOUR_OFFSETS) >= 0).any()
+
+
+def smooth_terms(points: np.ndarray) -> np.ndarray:
+    """Return the (n, n_terms) polynomials of a gain, the constant first, at (n, 3) millimetres from the centre."""
+    coordinates = np.ascontiguousarray(points.T / _COIL_MM)
     products: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(points))}
     for degree in range(1, _DEGREE + 1):
         for axes in combinations_with_replacement(range(3), degree):

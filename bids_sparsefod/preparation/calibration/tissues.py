@@ -1,13 +1,13 @@
-"""How white matter, grey matter and fluid differ in a scan, and the shading that lies over all three.
+"""How white matter, grey matter and fluid differ in a scan.
 
-Anisotropy and diffusivity pick out the voxels of each. Neither depends on the shading.
+Anisotropy and diffusivity pick out the voxels of each. Neither depends on the coil's shading.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bids_sparsefod.model.fibres.response import TissueContrast
+from bids_sparsefod.model.fibres.response import FLUID_BRIGHTNESS, GREY_BRIGHTNESS, TissueContrast
 from bids_sparsefod.preparation.calibration.shading import Shading, fit_shading
 
 _WHITE_ANISOTROPY, _GREY_ANISOTROPY = 0.45, 0.3  # of a single bundle's: the least of one, and the most of the other
@@ -38,26 +38,17 @@ class Sample(NamedTuple):
         return np.maximum(np.log(self.unweighted / self.weighted) / self.bval, _LEAST_DIFFUSIVITY)
 
 
-def calibrate_tissues(
-    sample: Sample, given: TissueContrast | None, bundle_attenuation: float
-) -> tuple[Shading, TissueContrast | None]:
-    """Return white matter's weighted signal at each place, and the contrast, if the sample has grey matter to show it.
-
-    With a ``given`` contrast grey matter helps to set the scale, so white matter that is dim all over stays so.
-    """
-    if not (sample.anisotropy > _WHITE_ANISOTROPY).any():  # Then a density is a share of the usual b=0 signal.
-        return fit_shading(0 * sample.positions, sample.unweighted * bundle_attenuation)[0], given
+def calibrate_tissues(sample: Sample, given: TissueContrast | None) -> tuple[np.ndarray, TissueContrast | None]:
+    """Return which voxels are white matter, and the contrast: ``given``, or else what the grey matter shows, if any."""
+    if not (anisotropic := sample.anisotropy > _WHITE_ANISOTROPY).any():
+        return anisotropic, given
     white, grey, fluid = _pick_tissues(sample)
+    if given is not None or min(np.count_nonzero(white), np.count_nonzero(grey)) < _FEWEST_VOXELS:
+        return white, given
     both = white | grey
-    if min(np.count_nonzero(white), np.count_nonzero(grey)) >= _FEWEST_VOXELS:
-        if given is not None:
-            as_white = sample.weighted / given.grey_signal(sample.bval) ** grey
-            return fit_shading(sample.positions[both], as_white[both])[0], given
-        shading, grey_signal = fit_shading(sample.positions[both], sample.weighted[both], grey[both])
-        contrast = _measure_contrast(sample, (white, grey, fluid), shading, grey_signal)
-        if contrast.grey_brightness >= _DIMMEST_GREY:
-            return shading, contrast
-    return fit_shading(sample.positions[white], sample.weighted[white])[0], given
+    shading, grey_signal = fit_shading(sample.positions[both], sample.weighted[both], grey[both])
+    contrast = _measure_contrast(sample, (white, grey, fluid), shading, grey_signal)
+    return white, contrast if contrast.grey_brightness >= _DIMMEST_GREY else None
 
 
 def _pick_tissues(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -81,4 +72,5 @@ def _measure_contrast(
         fluid_brightness = np.percentile(sample.unweighted[fluid] / white_unweighted, _PURE_FLUID)
     grey_brightness = grey_signal * np.exp(sample.bval * (of_grey - of_white))
     separation = max(of_grey - usual, 0) / max(usual - lower, _LEAST_DIFFUSIVITY)
-    return TissueContrast(*map(float, (of_white, of_grey, separation, grey_brightness, fluid_brightness)))
+    brightness = min(grey_brightness, GREY_BRIGHTNESS[1]), np.clip(fluid_brightness, *FLUID_BRIGHTNESS)
+    return TissueContrast(*map(float, (of_white, of_grey, separation, *brightness)))

@@ -149,12 +149,8 @@ def _listed(names: list[str]) -> str:
 def _response_warnings(pooled: PooledResponse | None) -> list[str]:
     if pooled is None:
         return ["No finished scan has a fibre response, so group_response.json was not written."]
-    warnings = []
-    if pooled.given:
-        warnings.append("Every scan was given its response, so group_response.json pools those and not estimates.")
-    if pooled.mixed_shells:
-        warnings.append(
-            "The pooled scans have different b-values, and a response depends on b. "
-            "Pool each protocol in an output folder of its own."
-        )
-    return warnings
+    mixed = (
+        "The pooled scans have different b-values, and a response depends on b. "
+        "Pool each protocol in an output folder of its own."
+    )
+    return [mixed] if pooled.mixed_shells else []

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,13 @@ from bids_sparsefod.io.dwi.responses import CONTRAST_KEYS, WHITE_MATTER_KEYS
 from bids_sparsefod.model.fibres.response import Response, TissueContrast, WhiteMatter
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.robust import MAD_TO_SD
+from bids_sparsefod.model.scan.acquisition import same_shells
 from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
 from bids_sparsefod.reports.quality.verdict import Verdict, judge
 
 OUTLIER_SCORE = 3.5  # robust standard deviations from the median
 FEWEST_PEERS = 5
 _LEAST_SPREAD = 0.04  # of the median: a few scans can agree closely by chance
-_SAME_WEIGHTING = 1.2  # ratio of b-values up to which one response suits both
 _REPEATS = ("sub-", "ses-", "run-")
 
 
@@ -119,12 +119,11 @@ def _mark_outliers(peers: list[Row]) -> None:
 
 @dataclass(frozen=True)
 class PooledResponse:
-    """A study's response, and what it rests on. ``given`` means that no scan's own response was estimated."""
+    """A study's response, and what it rests on."""
 
     response: Response
     subjects: list[str]
     n_scans: int
-    given: bool
     mixed_shells: bool
 
 
@@ -141,6 +140,7 @@ def pool_responses(records: Sequence[Record]) -> PooledResponse | None:
     bundle = _pool([(name, each.get("WhiteMatter")) for name, each in responses], WHITE_MATTER_KEYS.values())
     contrast = _pool([(name, each.get("TissueContrast")) for name, each in calibrations], CONTRAST_KEYS.values())
     fanning = _pool([(name, each) for name, each in calibrations if "Fanning" in each], ["Fanning"])
+    protocols = _protocols(scans)
     pooled = Response(
         axial,
         radial,
@@ -149,10 +149,21 @@ def pool_responses(records: Sequence[Record]) -> PooledResponse | None:
         WhiteMatter(*bundle) if bundle else None,
         fanning[0] if fanning else None,
         TissueContrast(*contrast) if contrast else None,
+        tuple(sorted({b for protocol in protocols for b in protocol})) or None,
     )
-    highest = [max(shell["BValue"] for shell in record.sidecar["Input"]["Shells"]) for record in scans]
-    mixed = max(highest) > _SAME_WEIGHTING * min(highest)
-    return PooledResponse(pooled, sorted({record.subject for record in scans}), len(scans), not estimated, mixed)
+    return PooledResponse(pooled, sorted({record.subject for record in scans}), len(scans), len(protocols) > 1)
+
+
+def _protocols(scans: Iterable[Record]) -> list[list[float]]:
+    """Return the shells of each protocol at which the scans' responses are known to have been estimated."""
+    protocols: list[list[float]] = []
+    for record in scans:
+        calibration = record.sidecar["Calibration"]
+        own = [shell["BValue"] for shell in record.sidecar["Input"]["Shells"]]
+        shells = own if calibration["ResponseVoxels"] else calibration["Response"].get("BValues")
+        if shells and not any(same_shells(shells, other) for other in protocols):
+            protocols.append(shells)
+    return protocols
 
 
 def _pool(objects: Sequence[tuple[str, Any]], keys: Collection[str]) -> list[float]:

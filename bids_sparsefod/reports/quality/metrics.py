@@ -9,8 +9,10 @@ from typing import Any
 from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.derivatives.records import Record
 from bids_sparsefod.io.files.tables import MISSING, read_table
+from bids_sparsefod.io.files.text import read_json
 
 _SCORES_TAIL = "_desc-evaluation_metrics.tsv"
+_FA_TAIL = "_param-fa_dwimap.json"
 
 
 @dataclass(frozen=True)
@@ -20,8 +22,8 @@ class Metric:
     Attributes
     ----------
     keys : str
-        Where a sidecar has the value: keys joined by dots, and after a bar where earlier releases had it. "Scores"
-        stands for the table of scores.
+        Where a sidecar has the value: keys joined by dots, and after a bar where else to look. "Scores"
+        stands for the table of scores, and "Tensor" for the sidecar of the FA image.
     scale, style
         A page shows the value times ``scale``, in the format ``style``.
     least_spread
@@ -74,6 +76,8 @@ METRICS = {metric.column: metric for metric in (
            "Quality.MeanFreeFraction", "{:.2f}", least_spread=0.01),
     Metric("fibre_density", "Fibre density", "Mean over the mask of the apparent fibre density, the FOD's integral",
            "Quality.MeanFibreDensity", "{:.2f}", least_spread=0.01),
+    Metric("white_density", "White matter's density", "Median fibre density of the voxels that look like white matter",
+           "Estimates.WhiteMatterDensity", "{:.2f}", least_spread=0.01),
     Metric("uncertainty", "Uncertainty", "Median half-angle of the 90% cone round each voxel's first peak",
            "Quality.MedianUncertainty", "{:.1f}°", units="degree"),
     Metric("residual", "Residual", "Median over the mask of the fit's root-mean-square error in S/S0",
@@ -83,9 +87,9 @@ METRICS = {metric.column: metric for metric in (
     Metric("acceleration", "Acceleration", "Net undersampling factor of the diffusion-weighted k-space",
            "Estimates.Acceleration", "{:.2f}"),
     Metric("fa", "Median FA", "Median fractional anisotropy over the mask",
-           "Quality.MedianFA", "{:.3f}"),
+           "Quality.MedianFA|Tensor.Quality.MedianFA", "{:.3f}"),
     Metric("md", "Median MD", "Median mean diffusivity over the mask",
-           "Quality.MedianMD", **_DIFFUSIVITY),
+           "Quality.MedianMD|Tensor.Quality.MedianMD", **_DIFFUSIVITY),
     Metric("n_unconverged", "Voxels not converged", "Number of voxels in which the solver stopped at its limit",
            "Estimates.VoxelsNotConverged", "{:,.0f}", least_spread=100),
     Metric("mean_fd", "Mean FD", "Mean framewise displacement of the head, from each volume to the next",
@@ -110,7 +114,10 @@ METRICS = {metric.column: metric for metric in (
 
 def read_metrics(output_dir: Path, record: Record) -> dict[str, float]:
     """Return, by column, the metrics that a result has."""
-    known = record.sidecar | {"Scores": _read_scores(output_dir, record)}
+    known = record.sidecar | {
+        "Scores": _read_scores(output_dir, record),
+        "Tensor": _read_tensor_keys(output_dir, record),
+    }
     places = [(column, keys) for column, metric in METRICS.items() for keys in reversed(metric.keys.split("|"))]
     return {column: value for column, keys in places if (value := _look_up(known, keys.split("."))) is not None}
 
@@ -121,6 +128,13 @@ def _read_scores(output_dir: Path, record: Record) -> dict[str, float]:
         rows = [row for path in paths for row in read_table(path)]
         return {name: float(row[name]) for row in rows for name in ("success", "nearest") if row[name] != MISSING}
     except (SparseFODError, KeyError, TypeError, ValueError):  # The table has been removed or edited.
+        return {}
+
+
+def _read_tensor_keys(output_dir: Path, record: Record) -> dict[str, Any]:
+    try:
+        return next((read_json(output_dir / name) for name in record.outputs if name.endswith(_FA_TAIL)), {})
+    except SparseFODError:  # The sidecar has been removed or edited.
         return {}
 
 

@@ -99,7 +99,7 @@ def test_bundles_that_fan_like_a_brains_get_the_brains_rules_and_their_true_fod(
 def test_on_a_real_brain_it_explains_left_out_volumes_better_than_sharp_fibres_do(split):
     result = run(split.short)
     ours, sharp = (
-        score_left_out(fod, split.short.s0, split.left_out_signal, split.left_out.directions)
+        score_left_out(fod, split.short.s0, split.left_out_signal, split.left_out.directions, split.short.positions)
         for fod in (result.harmonics, fod_harmonics(sparse_fit(split.short, result.calibration)))
     )
     assert ours["shape"] > sharp["shape"] + 1

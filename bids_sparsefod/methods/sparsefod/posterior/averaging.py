@@ -4,7 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_sparsefod.methods.sparsefod.density import compartments, lobe_gains, measure_signals
+from bids_sparsefod.methods.sparsefod.density import (
+    estimate_density,
+    implausible_density,
+    measure_signals,
+    white_matter_density,
+)
 from bids_sparsefod.methods.sparsefod.networks.declaration import PEAK
 from bids_sparsefod.methods.sparsefod.networks.weights import TrainedWeights
 from bids_sparsefod.methods.sparsefod.posterior.evidence import (
@@ -42,13 +47,16 @@ def average_fibres(
     fit, least_fraction = _fit_in_fractions(scan, calibration, sparse, trained, compute)
     assert fit.harmonics is not None
     signals = measure_signals(scan, calibration, fit.harmonics, least_fraction, compute)
-    densities = compartments(signals, calibration)
+    density = estimate_density(scan, calibration, signals, least_fraction)
+    white = white_matter_density(density, calibration)
     source = "anisotropy" if calibration.contrast is None else "anisotropy and contrast"
+    of_density = {"DensityFrom": source, "WhiteMatterDensity": white, "GreyMatterLevel": 0}
     return replace(
         fit,
-        densities=densities,
-        lobe_gains=lobe_gains(signals, densities[:, 0], least_fraction),
-        estimates=sparse.estimates | {"WeightsDigest": trained.digest, "DensityFrom": source, "GreyMatterLevel": 0},
+        densities=density.compartments,
+        lobe_scale=density.lobe_scale,
+        estimates=sparse.estimates | {"WeightsDigest": trained.digest} | of_density,
+        warnings=implausible_density(white),
     )
 
 
