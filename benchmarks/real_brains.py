@@ -27,7 +27,7 @@ from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import fractional_anisotropy
-from training.preprocessing import blurred, moved_and_back, within
+from training.preprocessing import blurred, moved_and_back
 
 SUBJECTS = ("slices", "sherbrooke", "crop", "canon")
 PREPARATIONS = ("plain", "denoised", "blurred")
@@ -50,7 +50,7 @@ class Brain:
             self.scored &= scan.mask
 
     def scored_part(self, name: str) -> MaskedScan:
-        return within(self.scans[name], self.scored[self.scans[name].mask])
+        return self.scans[name].within(self.scored[self.scans[name].mask])
 
     @cached_property
     def response(self) -> str:

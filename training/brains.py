@@ -17,7 +17,7 @@ from bids_sparsefod.model.tensor import fit_tensors, fractional_anisotropy
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import Compute
-from training.preprocessing import coarser, more_weighted, within
+from training.preprocessing import coarser, more_weighted
 from training.workers import WORKERS
 
 FEWEST_DIRECTIONS = 40
@@ -47,7 +47,7 @@ def read_brains(bids_dir: Path) -> tuple[list[list[Brain]], dict[str, Any]]:
             logger.warning("Passing over %s, which has only %d directions", files.images[0], count)
             continue
         scan = load_scan(align_scan(checked, compute=compute)[0], compute=compute).scan
-        scan = within(scan, (scan.signal[:, ~scan.acquisition.weighted] > 0).all(axis=1))  # Any b=0 may be used alone.
+        scan = scan.within((scan.signal[:, ~scan.acquisition.weighted] > 0).all(axis=1))  # Any b=0 may be used alone.
         logger.info("%s: %d voxels", Path(files.images[0]).name, len(scan))
         brains.append(_variants(scan, compute))
         paths = [*(path for part in files.parts for path in part.paths), *filter(None, [files.mask])]

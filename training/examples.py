@@ -27,7 +27,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL
 from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
 from training.brains import Brain
 from training.phantoms import random_phantom
-from training.preprocessing import denoised, flickering, interpolated, noisier, unsteady, within
+from training.preprocessing import denoised, flickering, interpolated, noisier, unsteady
 from training.workers import forked
 
 LEAST_LEFT_OUT = 20  # directions of the highest shell
@@ -81,13 +81,13 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
     turn[:3, :3] = Rotation.random(random_state=rng).as_matrix()
     table = Acquisition(brain.scan.acquisition.bvals, brain.scan.acquisition.directions @ turn[:3, :3].T)
     block, surroundings = _choose_block(brain, rng)
-    whole = within(replace(brain.scan, affine=turn @ brain.scan.affine, acquisition=table), surroundings)
+    whole = replace(brain.scan, affine=turn @ brain.scan.affine, acquisition=table).within(surroundings)
     given = _choose_volumes(table, rng)
     short, whole = _degraded(whole.select(given), whole, brain.calibration.sigma, rng)
     calibration = _miscalibrated(calibrate(short), rng)
 
     rows, profile = block[surroundings], brain.calibration.profile[block]
-    short = within(short, rows)
+    short = short.within(rows)
     evidence = fitted_evidence(short, replace(calibration, profile=calibration.profile[rows]))
 
     # Only the highest shell is predicted. A short scan without that shell knows nothing of its response.

@@ -51,11 +51,6 @@ def processed(scan: MaskedScan, step: Callable[..., Processed], *arguments: Any,
     return MaskedScan(values, np.ones(data.shape[:3], bool), scan.affine @ to_old, scan.acquisition)
 
 
-def within(scan: MaskedScan, rows: np.ndarray) -> MaskedScan:
-    """Return the voxels that an (n_voxels,) bool array marks."""
-    return replace(scan, signal=scan.signal[rows], mask=unmask(rows, scan.mask))
-
-
 def coarser(scan: MaskedScan, factor: float) -> MaskedScan:
     """Enlarge the voxels by cropping k-space, as a scanner would, which keeps the noise white."""
     old = np.array(scan.mask.shape)

@@ -9,11 +9,13 @@ import pytest
 from app_runs import angles, map_path, read_map, run, scan_path
 from scipy.spatial.transform import Rotation
 
+from bids_sparsefod.cli.app import main
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
 from bids_sparsefod.io.dwi.gradients import read_directions
+from bids_sparsefod.io.files.tables import read_table
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.tensor import fit_tensors, fractional_anisotropy
 
@@ -54,6 +56,13 @@ def test_mrtrix_reads_the_same_maps_from_the_tensor(folders, require, tmp_path):
     single = np.linalg.norm(PHANTOM.peaks[:, 0], axis=1) > 0.9
     assert angles(ours(folders[1], "v1"), theirs["v1"])[single].max() < 0.1
     assert np.median(angles(theirs["v1"], PHANTOM.peaks[:, 0])[single]) < 3
+
+
+def test_the_group_table_has_the_median_fa_and_md(folders):
+    assert main([*map(str, folders), "group"]) == 0
+    (row,) = read_table(folders[1] / "group_metrics.tsv")
+    for param in ("fa", "md"):
+        assert float(row[param]) == pytest.approx(np.median(ours(folders[1], param)), rel=1e-3)
 
 
 def test_the_predicted_scan_follows_its_own_bvec_and_says_what_it_is(folders):

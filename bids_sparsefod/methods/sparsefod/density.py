@@ -14,7 +14,7 @@ import numpy as np
 
 from bids_sparsefod.model.fibres.response import TissueContrast
 from bids_sparsefod.model.harmonics import FOD_DEGREE, degree_gains, sh_basis, sh_degrees
-from bids_sparsefod.model.rician import signal_from_mean
+from bids_sparsefod.model.rician import rician_mean, signal_from_mean
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.pooling import Pooling
@@ -23,6 +23,8 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 
 _POOLING_TOLERANCE = 3.0
 _LEAST_SIGNAL = 0.1  # of the noise
+_CLEAR_POWER = 100.0  # of the lobes' signal over the noise's variance, from which the data and not the prior size them
+_RESIZE_RANGE = (0.5, 2.0)
 _SHARP_TO_FANNED = (0.02, 0.1)  # rad^2 of fanning, from a phantom's bundles to a brain's
 _FULL_ANISOTROPY = (
     1.2,
@@ -39,8 +41,8 @@ class Rule(NamedTuple):
     """How far contrast counts. ``training/fit_density.py`` gives these values."""
 
     at_grey: float = 0.13  # the fibres' share of the weighted signal at grey matter's attenuation,
-    at_white: float = 1.0  # and at that of the purest white matter
-    separation: float = 2.38  # of the tissues, at which contrast counts half
+    at_white: float = 1.03  # and at that of the purest white matter
+    separation: float = 2.4  # of the tissues, at which contrast counts half
 
 
 RULE = Rule()
@@ -54,7 +56,7 @@ class Signals(NamedTuple):
     attenuation: np.ndarray  # their ratio, pooled with like neighbours'
     anisotropy: np.ndarray  # the least share of ``weighted`` that the FOD needs, pooled likewise
     noise_anisotropy: np.ndarray  # the most of that share that noise would give
-    all_fibre: np.ndarray  # the weighted signal of fibres that give the whole b=0 signal
+    all_fibre: np.ndarray  # the weighted signal that an FOD of integral one stands for
     bval: float  # mean of the strongest volumes, s/mm^2
 
 
@@ -71,25 +73,45 @@ def measure_signals(
     """Reduce a scan, given its (n_voxels, 45) FODs and the (n_voxels,) shares of b=0 that keep those positive."""
     table, noise = scan.acquisition.select(scan.acquisition.strongest), calibration.noise_levels(len(scan))
     gains = degree_gains(calibration.response.bundle, table.bvals)[:, sh_degrees(FOD_DEGREE) // 2]
-    # A few directions do not average the anisotropy away.
-    uneven = (4 * np.pi * gains * sh_basis(table.directions, FOD_DEGREE)).mean(axis=0).astype("f4")
+    to_signal = (4 * np.pi * gains * sh_basis(table.directions, FOD_DEGREE))[:, 1:].T.astype("f4")
     all_fibre = scan.s0 * np.float32(gains[:, 0].mean())
-    magnitude = scan.mean_of(scan.acquisition.strongest)
-    weighted = signal_from_mean(magnitude, noise) - scan.s0 * (harmonics[:, 1:] @ uneven[1:])
-    unweighted, weighted = np.maximum([signal_from_mean(scan.s0, noise), weighted], _LEAST_SIGNAL * noise)
+
+    def compare(start: int, stop: int) -> np.ndarray:
+        rows = slice(start, stop)
+        lobes = scan.s0[rows, None] * (harmonics[rows, 1:] @ to_signal)
+        return _compare_with_lobes(scan.signal[rows][:, scan.acquisition.strongest], lobes, noise[rows])
+
+    weighted, missed, power = np.hstack(compute.map_chunks(compare, len(scan)))
+    unweighted = np.maximum(signal_from_mean(scan.s0, noise), _LEAST_SIGNAL * noise)
     anisotropic = least_fraction * all_fibre / np.interp(calibration.fanning, _SHARP_TO_FANNED, _FULL_ANISOTROPY)
     pooling = Pooling(scan, noise, None, _POOLING_TOLERANCE, compute)
-    pooled = pooling.average(np.column_stack([unweighted, weighted, anisotropic])).T
+    pooled = pooling.average(np.column_stack([unweighted, weighted, anisotropic, missed, power])).T
+    # The prior draws a lobe towards the size that the voxel's brightness suggests, which would hide part of a loss.
+    resize = np.clip(1 + pooled[3] / (pooled[4] + _CLEAR_POWER), *_RESIZE_RANGE)
     error = noise / pooled[1] / np.sqrt(len(table))
     return Signals(
         unweighted=unweighted,
         weighted=weighted,
         attenuation=pooled[1] / pooled[0],
-        anisotropy=pooled[2] / pooled[1],
+        anisotropy=resize * pooled[2] / pooled[1],
         noise_anisotropy=_NOISE_ANISOTROPY[0] + _NOISE_ANISOTROPY[1] * error,
-        all_fibre=all_fibre,
+        all_fibre=resize * all_fibre,
         bval=float(table.bvals.mean()),
     )
+
+
+def _compare_with_lobes(measured: np.ndarray, lobes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Compare (n, m) magnitudes with the anisotropic signal of the FODs.
+
+    Returns (3, n): the mean over the sphere; the residual's product with the lobes' signal; and that signal's power.
+    The last two are over the noise's variance, and their ratio is the share by which the lobes are too small.
+    """
+    uneven = lobes.mean(axis=1)  # A few directions do not average the anisotropy away.
+    mean = np.maximum(signal_from_mean(measured.mean(axis=1), noise) - uneven, _LEAST_SIGNAL * noise)
+    sigma = noise[:, None]
+    residual = (measured - rician_mean(np.maximum(mean[:, None] + lobes, 0), sigma)) / sigma
+    centred = (lobes - uneven[:, None]) / sigma
+    return np.array([mean, np.vecdot(residual, centred), np.vecdot(centred, centred)])
 
 
 def fibre_share(signals: Signals, contrast: TissueContrast | None, rule: Rule = RULE) -> np.ndarray:

@@ -79,6 +79,10 @@ class MaskedScan:
         signal = np.ascontiguousarray(self.signal[:, volumes])
         return replace(self, signal=signal, acquisition=self.acquisition.select(volumes))
 
+    def within(self, rows: np.ndarray) -> "MaskedScan":
+        """Return the scan of the voxels that an (n_voxels,) bool array marks."""
+        return replace(self, signal=self.signal[rows], mask=unmask(rows, self.mask))
+
 
 def unmask(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Spread (n_voxels, ...) values over the mask's grid, with zeros outside."""

@@ -10,6 +10,7 @@ from bids_sparsefod.model.rician import signal_from_mean
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.tensor import eigenvalues
 from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.calibration.foreground import find_foreground
 from bids_sparsefod.preparation.calibration.noise import choose_noise
 from bids_sparsefod.preparation.calibration.plausibility import impossible_response, other_protocol
 from bids_sparsefod.preparation.calibration.shading import shading_positions
@@ -48,15 +49,26 @@ def calibrate(
     ``noise`` is the raw scan's level in intensity units: one, or (n_voxels,).
     """
     if (lattice := find_lattice(scan)) is None:
-        return _calibrate(scan, response, noise, compute)
+        return _calibrate_foreground(scan, response, noise, compute)
     regridding = Regridding(lattice, scan.mask)
     if isinstance(noise, np.ndarray):
         noise = np.maximum(regridding.to_coarse(noise), noise.min())
     coarse = regridding.coarse_scan(scan, compute)
-    found = _calibrate(coarse, response, noise, compute)
+    found = _calibrate_foreground(coarse, response, noise, compute)
     profile = regridding.to_fine(found.noise_levels(len(coarse)) / found.sigma)
     factors = " x ".join(f"{factor:.3g}" for factor in lattice.factors)
     return replace(found, lattice=lattice, profile=profile, warnings=(*found.warnings, _INTERPOLATED.format(factors)))
+
+
+def _calibrate_foreground(
+    scan: MaskedScan, response: Response | None, level: float | np.ndarray | None, compute: Compute
+) -> Calibration:
+    if (brain := find_foreground(scan)).all():
+        return _calibrate(scan, response, level, compute)
+    found = _calibrate(scan.within(brain), response, level[brain] if isinstance(level, np.ndarray) else level, compute)
+    profile = np.full(len(scan), 1 if level is None else level / found.sigma, np.float32)
+    profile[brain] = found.profile
+    return replace(found, profile=profile, white_rows=np.flatnonzero(brain)[found.white_rows])
 
 
 def _calibrate(

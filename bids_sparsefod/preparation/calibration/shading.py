@@ -14,7 +14,7 @@ _ANATOMY_MM = 12.0  # Voxels within this distance share their tissue, so they co
 _PASSES = 6
 _OUTLYING = 3.5  # robust standard deviations, from which a voxel is a lesion or an artefact and has no weight
 _FIRST_SPREAD, _LEAST_SPREAD = 0.1, 0.02  # of the logarithm of the signal
-_MOST_EXTRAPOLATION = 0.2  # logarithm, beyond the gains of the voxels that were fitted
+_MOST_EXTRAPOLATION = 0.4  # logarithm, beyond the gains of the white matter: the cortex lies nearer to the coils
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,7 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 
 _SAMPLE = 12000  # voxels
 _POOLING_TOLERANCE = 4.0  # Wider than for a fit: a little blur matters less here than noise does.
-_DIM = 0.25  # of tissue's b=0 signal; darker voxels are bone, air or artefact
-_TISSUE_QUANTILE = 0.5
+_DIM = 0.25  # of the median b=0; darker voxels are bone, air or artefact
 _BEST_SHARE, _MOST_SHARE = 0.01, 0.1
 _WHITE_MATTER_SHARE = 0.004  # about 300 voxels of a whole brain, mostly of the callosum
 _NEARLY_BEST = 0.6  # of the linearity of the best voxels
@@ -51,7 +50,8 @@ class Voxels(NamedTuple):
 
 def sample_voxels(scan: MaskedScan, noise: np.ndarray, compute: Compute) -> Voxels:
     """Return voxels from all over the mask, given each voxel's noise level."""
-    rows = _bright_rows(scan)
+    rows = spread_rows(scan, _SAMPLE)
+    rows = rows[scan.s0[rows] >= _DIM * np.median(scan.s0[rows])]
     pooled = pool(scan, noise, rows=rows, tolerance=_POOLING_TOLERANCE, compute=compute)
     acquisition, signal = pooled.acquisition, pooled.signal[:, : len(pooled.acquisition)].astype(float)
     tensors = fit_tensors(np.maximum(signal_from_mean(signal, 1.0), LEAST_SIGNAL), acquisition)
@@ -73,15 +73,6 @@ def estimate_response(voxels: Voxels, fanning: float) -> tuple[Response, bool]:
     bundle = fit_white_matter(signal[purest], principal_direction(tensors[purest]), acquisition, response)
     blend = np.average([astuple(bundle), astuple(response.bundle)], axis=0, weights=(1 - crossed, crossed))
     return replace(response, white_matter=WhiteMatter(*blend.tolist())), crossed > 0.5
-
-
-def _bright_rows(scan: MaskedScan) -> np.ndarray:
-    """Return about ``_SAMPLE`` voxels that are not background, however much of that the mask holds."""
-    s0 = scan.s0[spread_rows(scan, _SAMPLE)]
-    # Weighted by signal, this quantile lies in the tissue even if the background has most of the voxels.
-    least = _DIM * np.quantile(s0, _TISSUE_QUANTILE, weights=s0, method="inverted_cdf")
-    rows = spread_rows(scan, _SAMPLE * round(1 / np.mean(s0 >= least)))
-    return rows[scan.s0[rows] >= least]
 
 
 def _surrounding_tensors(scan: MaskedScan, rows: np.ndarray, compute: Compute) -> np.ndarray:

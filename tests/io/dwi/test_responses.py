@@ -4,10 +4,11 @@ import logging
 import pytest
 
 from bids_sparsefod.errors import BadDataError, MissingInputError, UsageError
-from bids_sparsefod.io.dwi.responses import parse_response, write_response
+from bids_sparsefod.io.dwi.responses import CONTRAST_KEYS, parse_response, write_response
 from bids_sparsefod.model.fibres.response import Response, TissueContrast
 
 FIBRE = {"AxialDiffusivity": 1.7e-3, "RadialDiffusivity": 0.3e-3}
+CONTRAST = dict(zip(CONTRAST_KEYS.values(), (6e-4, 8e-4, 3.5, 1.3, 2.9), strict=True))
 
 
 def test_auto_and_numbers():
@@ -16,7 +17,7 @@ def test_auto_and_numbers():
 
 
 def test_a_written_file_reads_back_exactly(tmp_path):
-    response = Response(1.7e-3 / 3, 1e-4, 3e-4, 2e-3, None, 0.1, TissueContrast(6e-4, 8e-4, 3.5, 1.3, 2.9))
+    response = Response(1.7e-3 / 3, 1e-4, 3e-4, 2e-3, None, 0.1, TissueContrast(6e-4, 8e-4, 3.5, 1.3, 2.9), (1e3, 2e3))
     assert parse_response(str(write_response(response, tmp_path / "a, b.json", Scans=3))) == response
 
 
@@ -69,6 +70,15 @@ def test_a_missing_file():
         ({"axial_diffusivity": 1e-3}, '"axial_diffusivity".*"AxialDiffusivity"'),
         (FIBRE | {"FormatVersion": 2}, "FormatVersion 2"),
         (FIBRE | {"Units": "um^2/ms"}, "has Units"),
+        (FIBRE | {"TissueContrast": CONTRAST | {"GreyBrightness": 130}}, '"GreyBrightness" is 130'),
+        (FIBRE | {"TissueContrast": CONTRAST | {"FluidBrightness": 0.03}}, '"FluidBrightness" is 0.03'),
+        (FIBRE | {"TissueContrast": CONTRAST | {"GreyDiffusivity": 0.8}}, '"GreyDiffusivity" is 0.8'),
+        (FIBRE | {"TissueContrast": CONTRAST | {"WhiteDiffusivity": 6e-10}}, '"WhiteDiffusivity" is 6e-10'),
+        (FIBRE | {"FreeWaterDiffusivity": 3e-9}, '"FreeWaterDiffusivity" is 3e-09'),
+        (FIBRE | {"Fanning": 12}, '"Fanning" is 12'),
+        (FIBRE | {"BValues": 1000}, '"BValues" needs a list'),
+        (FIBRE | {"BValues": []}, "b-values are"),
+        (FIBRE | {"BValues": [0, 1000]}, "weighted shells"),
     ],
 )
 def test_wrong_files_are_bad_data(tmp_path, content, message):

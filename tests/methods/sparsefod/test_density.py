@@ -1,9 +1,11 @@
 """The FOD's integral as fibre density, on a small head of white matter, cortex and a ventricle."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.io.derivatives.fibre_maps import Harmonics, fibre_maps
@@ -55,9 +57,14 @@ def lesion_over_mirror(scan):
     return density[LESION].mean() / density[MIRROR].mean()
 
 
-@pytest.fixture(scope="module")
+@cache
+def controls(b):
+    return run(head(b))
+
+
+@pytest.fixture
 def healthy():
-    return run(head())
+    return controls(1000)
 
 
 @pytest.mark.parametrize("b", [1000, 2500, (1000, 2500)])
@@ -102,11 +109,67 @@ def test_shading_changes_nothing(healthy, gain):
     assert np.percentile(np.abs(change), 95) < 0.05
 
 
-def test_with_a_studys_response_white_matter_that_is_thin_all_over_stays_so(healthy):
+def in_study(scan, b, white=WHITE):
+    """Return white matter's mean density with the healthy head's response, over the healthy head's."""
+    control = controls(b)
+    return integral(run(scan, response=control.calibration.response))[white].mean() / integral(control)[WHITE].mean()
+
+
+def test_the_studys_response_gives_a_control_its_own_density(healthy):
+    again = run(head(), response=healthy.calibration.response)
+    np.testing.assert_allclose(integral(again), integral(healthy), atol=0.01)
+    assert not again.warnings
+
+
+@pytest.mark.parametrize("b", [1000, 2000])
+@pytest.mark.parametrize("loss", [0.05, 0.15, 0.5])
+def test_a_loss_all_over_shows_at_its_true_size(b, loss):
+    thin = head(b, kept=1 - loss, added=(1.3 * loss, 0.9e-3), where=WHITE)
+    assert (1 - in_study(thin, b)) / loss == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("loss", [0.15, 0.5, 1])
+def test_so_does_a_loss_in_one_place(loss):
+    core = ndimage.binary_erosion(LESION.reshape(SHAPE)).ravel()  # Neighbours blur a faint lesion's edge.
+    found = 1 - in_study(head(kept=1 - loss, added=(1.3 * loss, 0.9e-3)), 1000, core)
+    assert found / loss == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("b", [1000, 2000])
+def test_grey_matters_atrophy_leaves_white_matter_alone(b):
+    assert in_study(head(b, kept=0.7, added=(0.9, 3e-3), where=GREY), b) == pytest.approx(1, abs=0.02)
+
+
+def test_so_does_a_mask_of_white_matter_alone():
+    assert in_study(head(inside=WHITE), 1000, white=slice(None)) == pytest.approx(1, abs=0.03)
+
+
+def test_so_does_a_mask_that_is_mostly_air(healthy):
+    scan, border = head(), [(12, 12), (12, 12), (0, 0)]
+    brain = np.pad(scan.mask, border)
+    air = np.hypot(*np.random.default_rng(1).normal(size=(2, *brain.shape, len(scan.acquisition)))) / SNR / 2
+    air[brain] = scan.signal
+    whole = replace(scan, signal=air.reshape(brain.size, -1).astype("f4"), mask=np.ones_like(brain))
+    white = np.pad(WHITE.reshape(SHAPE), border).ravel()
+    assert in_study(whole, 1000, white) == pytest.approx(1, abs=0.03)
+    assert integral(run(whole))[white].mean() == pytest.approx(integral(healthy)[WHITE].mean(), rel=0.03)
+
+
+def test_a_response_of_other_b_values_is_warned_of(healthy):
+    assert healthy.calibration.response.bvals == (1000,)
+    assert not run(head(1020), response=healthy.calibration.response).warnings
+    for b, named in ((1200, "b=1200,"), ((1000, 2000), "b=1000, 2000,")):
+        assert (
+            f"at b=1000, but this scan has {named}" in run(head(b), response=healthy.calibration.response).warnings[0]
+        )
+
+
+def test_white_matter_that_is_far_from_one_is_warned_of(healthy):
     response = healthy.calibration.response
-    np.testing.assert_allclose(integral(run(head(), response=response))[WHITE], integral(healthy)[WHITE], atol=0.01)
-    thin = head(kept=0.6, added=(0.5, 1e-3), where=WHITE)
-    assert integral(run(thin, response=response))[WHITE].mean() < 0.8 * integral(healthy)[WHITE].mean()
+    wrong = replace(response, contrast=replace(response.contrast, white_diffusivity=3e-3, grey_diffusivity=3.2e-3))
+    blunt = replace(response, white_matter=None, axial=1e-3, radial=0.7e-3)
+    for each in (wrong, blunt):
+        assert "should be near one" in " ".join(run(head(), response=each).warnings)
 
 
 def test_a_responses_fanning_replaces_the_scans_own(healthy):

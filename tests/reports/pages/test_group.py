@@ -78,11 +78,12 @@ def test_the_pooled_response_gives_each_subject_one_vote_and_ignores_given_respo
 def test_fanning_and_contrast_are_pooled_over_the_scans_that_have_them(tmp_path):
     add_record(tmp_path, "01")
     for subject, factor in (("02", 1), ("03", 2)):
-        found = {"Fanning": 0.08 * factor, "TissueContrast": dict.fromkeys(CONTRAST_KEYS.values(), 1e-3 * factor)}
+        contrast = dict(zip(CONTRAST_KEYS.values(), (6e-4, 8e-4, factor, 1.3, 2.9), strict=True))
+        found = {"Fanning": 0.08 * factor, "TissueContrast": contrast}
         add_record(tmp_path, subject, Calibration=make_sidecar()["Calibration"] | found)
     run_group(tmp_path, ["01", "02", "03"])
     response = read_response(tmp_path / "group_response.json")
-    assert (response.fanning, response.contrast.separation) == pytest.approx((0.12, 1.5e-3))
+    assert (response.fanning, response.contrast.separation) == pytest.approx((0.12, 1.5))
 
 
 def test_a_stored_fod_with_a_level_in_grey_matter_is_warned_of(tmp_path):
@@ -97,6 +98,16 @@ def test_pooling_across_protocols_is_warned_of(tmp_path):
     add_record(tmp_path, "01", b=1000)
     add_record(tmp_path, "02", b=3000)
     assert "different b-values" in run_group(tmp_path, ["01", "02"]).warnings[0]
+    assert read_response(tmp_path / "group_response.json").bvals == (1000, 3000)  # So it suits neither.
+
+
+def test_a_study_that_was_fitted_with_its_pooled_response_is_not_warned_of(tmp_path):
+    for subject in ("01", "02"):
+        calibration = make_sidecar(response_voxels=0)["Calibration"]
+        calibration["Response"]["BValues"] = [1500]
+        add_record(tmp_path, subject, Calibration=calibration)
+    assert run_group(tmp_path, ["01", "02"]).warnings == []
+    assert read_response(tmp_path / "group_response.json").bvals == (1500,)
 
 
 def test_a_study_in_which_everything_failed_still_gets_its_page(tmp_path):
