@@ -1,0 +1,3 @@
+plugin: SLURM
+plugin_args:
+  sbatch_args: --partition=short --time=30
