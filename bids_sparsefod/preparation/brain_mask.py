@@ -59,7 +59,7 @@ def _tissue_levels(b0: np.ndarray, weighted: np.ndarray) -> tuple[float, float]:
     """
 
     def capped(values: np.ndarray) -> np.ndarray:
-        return np.clip(values, 0, np.percentile(values, _CAP_PERCENTILE, method="lower"))
+        return np.clip(values, 0, max(np.percentile(values, _CAP_PERCENTILE, method="lower"), 0))
 
     likeness = capped(weighted) ** 2 * capped(b0 - weighted)
     if not likeness.any():

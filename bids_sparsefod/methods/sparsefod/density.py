@@ -34,7 +34,7 @@ _NOISE_ANISOTROPY = (0.075, 3.0)  # the most that isotropic tissue shows: a cons
 _MOST_HIDDEN = 6.0  # fibres that contrast may add, over those that anisotropy shows beyond that
 _MOST_ANISOTROPY = 2.5  # over the density; more is noise, in a voxel that has hardly any signal
 _LEAST_FILLING = 0.1  # of the weighted signal, so that the sum of the compartments has a logarithm
-_PLAUSIBLE_WHITE = (0.55, 1.4)  # Sound brains have 0.75 to 1.1.
+_PLAUSIBLE_WHITE = (0.55, 1.5)  # Sound brains have 0.75 to 1, and a phantom of pure crossings up to 1.4.
 
 
 class Rule(NamedTuple):

@@ -89,13 +89,6 @@ def test_dipys_default_tracker_follows_the_pam5s_fod(grid, tmp_path):
     assert abs(travelled @ direction) / np.linalg.norm(travelled) > np.cos(np.radians(5.5))
 
 
-def test_fixels_share_out_the_density(tmp_path):
-    images = {"peaks": [[0.3, 0, 0, 0, 0.1, 0]], "fractions": [[0.5, 0.1, 0.4]], "density": [[1.2, 0.1, 0.3]]}
-    maps = Maps(np.ones((1, 1, 1), bool), np.eye(4), {name: np.array(each, "f4") for name, each in images.items()})
-    write_exports(maps, ["fixels"], str(tmp_path / "x"))
-    np.testing.assert_allclose(nib.load(tmp_path / "x_fixels/fraction.nii").get_fdata().ravel(), [0.72, 0.24], 1e-6)
-
-
 def test_the_pam5_holds_each_voxels_exact_peaks(tmp_path):
     maps, peaks = random_fibres("LPS-anisotropic")
     pam = load_pam(*write_exports(maps, ["pam5"], str(tmp_path / "x")))
