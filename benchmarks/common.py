@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.pipeline.steps import load_scan
 
 sys.path.append(str(Path(__file__).parents[1]))  # for the imitations of preprocessing in training/
 

@@ -11,10 +11,11 @@ import numpy as np
 from common import print_table
 
 from bids_sparsefod.io.bids.discovery import find_scans
-from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.frames import FIXES, bvec_frame, fix_matrix
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.pipeline.steps import load_scan
 from bids_sparsefod.preparation.table.coherence import likely_fixes
 
 DATASETS = ("brains", "multishell", "shortscan", "fibercup", "isbi2012")

@@ -23,14 +23,14 @@ from threadpoolctl import threadpool_limits
 from bids_sparsefod.cli import tools
 from bids_sparsefod.evaluation.left_out import score_left_out
 from bids_sparsefod.io.bids.discovery import loose_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.io.dwi.gradients import write_gradients
-from bids_sparsefod.io.dwi.loading import check_scan
 from bids_sparsefod.io.files.nifti_reader import load_image
 from bids_sparsefod.io.files.nifti_writer import save_image
 from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.preparation.motion.registration.pyramid import centred
-from bids_sparsefod.preparation.motion.resampling import align_arrays
-from bids_sparsefod.preparation.motion.rigid import displacement, rigid_matrices, rigid_parameters, second_moments
+from bids_sparsefod.preparation.geometry.registration.pyramid import centred
+from bids_sparsefod.preparation.geometry.resampling import align_arrays
+from bids_sparsefod.preparation.geometry.rigid import displacement, rigid_matrices, rigid_parameters, second_moments
 
 HEADS = {
     "galan": "brains/sub-galan/dwi/sub-galan_acq-straight",

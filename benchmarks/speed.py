@@ -34,9 +34,9 @@ from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import design_matrix, fit_tensors
 from bids_sparsefod.preparation.calibration.estimation import calibrate
-from bids_sparsefod.preparation.motion.interpolation import indices_of, linear
-from bids_sparsefod.preparation.motion.registration.pyramid import centred
-from bids_sparsefod.preparation.motion.rigid import rigid_matrices
+from bids_sparsefod.preparation.geometry.interpolation import indices_of, linear
+from bids_sparsefod.preparation.geometry.registration.pyramid import centred
+from bids_sparsefod.preparation.geometry.rigid import rigid_matrices
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 THREADS, REPEATS = 2, 3

@@ -20,7 +20,7 @@ from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import unmask
-from bids_sparsefod.preparation.motion import interpolation
+from bids_sparsefod.preparation.geometry import interpolation
 
 
 def _run(main: Callable[[list[str]], int], *words: object) -> None:
@@ -57,8 +57,8 @@ def fit_interpolated() -> None:
 
 def interpolate() -> None:
     """Compile what aligns a head. A small phantom is never aligned."""
-    for method in (interpolation.linear, interpolation.sinc):
-        method(np.ones((2, 2, 2)), np.eye(4), np.zeros((1, 3)))
+    interpolation.linear(np.ones((2, 2, 2)), np.eye(4), np.zeros((1, 3)))
+    interpolation.sinc(np.ones((2, 2, 2)), np.zeros((1, 3)))
 
 
 def main() -> None:

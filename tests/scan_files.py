@@ -9,9 +9,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.io.dwi.scan_files import GradientSettings
 from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.pipeline.steps import load_scan
 
 
 def make_affine(sizes=(2, 2, 2), order=(0, 1, 2), degrees=(0, 0, 0)):

@@ -3,17 +3,19 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from bids_sparsefod.errors import NothingSelectedError
 from bids_sparsefod.io.bids.discovery import find_scans
-from bids_sparsefod.io.dwi.loading import align_scan, check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.io.files.digests import digest_file
 from bids_sparsefod.io.files.text import read_json
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.tensor import fit_tensors, fractional_anisotropy
+from bids_sparsefod.pipeline.steps import align_scan, load_scan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import Compute
@@ -46,7 +48,8 @@ def read_brains(bids_dir: Path) -> tuple[list[list[Brain]], dict[str, Any]]:
         if (count := checked.acquisition.select(checked.acquisition.shells[-1]).n_axes) < FEWEST_DIRECTIONS:
             logger.warning("Passing over %s, which has only %d directions", files.images[0], count)
             continue
-        scan = load_scan(align_scan(checked, compute=compute)[0], compute=compute).scan
+        with TemporaryDirectory() as folder:
+            scan = load_scan(align_scan(checked, Path(folder, "aligned.nii"), compute=compute), compute=compute).scan
         scan = scan.within((scan.signal[:, ~scan.acquisition.weighted] > 0).all(axis=1))  # Any b=0 may be used alone.
         logger.info("%s: %d voxels", Path(files.images[0]).name, len(scan))
         brains.append(_variants(scan, compute))

@@ -18,7 +18,7 @@ from scipy.optimize import least_squares
 from bids_sparsefod.evaluation.density import match_gain, score_density
 from bids_sparsefod.evaluation.schemes import subsample_volumes
 from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.sparsefod.density import RULE, Rule, estimate_density, measure_signals
 from bids_sparsefod.methods.sparsefod.posterior.tissue import least_mean
@@ -26,6 +26,7 @@ from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.pipeline.steps import load_scan
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 from training.losses import LOSS, make_patients
 

@@ -10,10 +10,11 @@ from experiments.shared import fit, new_figure, with_rician_noise
 from bids_sparsefod.evaluation.metrics import score_peaks
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.io.files.nifti_reader import load_peaks
 from bids_sparsefod.model.fibres.peaks import find_peaks
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.pipeline.steps import load_scan
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 
 COUNTS, SNRS, SEEDS, BVAL = (30, 20, 15, 10, 6), (30, 10), range(3), 2000

@@ -48,7 +48,7 @@ def simulate_kspace_dataset(
     from bids_sparsefod.evaluation.kspace.simulation import Protocol
     from bids_sparsefod.io.bids.discovery import find_scans
     from bids_sparsefod.io.derivatives.output_tree import check_outside_input
-    from bids_sparsefod.io.kspace.simulated_dataset import write_kspace_dataset
+    from bids_sparsefod.pipeline.simulated_kspace import write_kspace_dataset
 
     given = {name: value for name, value in protocol.items() if value is not None}
     checked = Protocol(**_LAYOUT_DEFAULTS[given.get("layout", "random")] | given)

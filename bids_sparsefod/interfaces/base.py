@@ -110,11 +110,11 @@ class Step(SimpleInterface):
         """Return the row and the settings object that the inputs of :class:`MethodInputSpec` name."""
         return choose_method(self.inputs.method, self.inputs.settings, family)
 
-    def store(self, value: Any, name: str) -> str:
+    def store(self, value: Any, name: str, *, append: bool = False) -> str:
         """Save one of our dataclasses in this step's folder, for the next step, and return its path."""
         path = self.folder / f"{name}.arrays"
         try:
-            return store.save(value, path)
+            return store.save(value, path, append=append)
         except OSError as error:
             path.unlink(missing_ok=True)
             raise CannotWriteError(

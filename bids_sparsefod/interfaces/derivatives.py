@@ -14,7 +14,7 @@ from bids_sparsefod.io.derivatives.output_tree import source_uris
 from bids_sparsefod.io.derivatives.records import Record, finish_record
 from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_result, describe_scan
 from bids_sparsefod.io.derivatives.writing import write_maps, write_mask, write_recovered
-from bids_sparsefod.io.dwi.loading import CheckedScan
+from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.responses import write_response
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.atomic import write_json

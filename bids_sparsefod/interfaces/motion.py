@@ -7,9 +7,10 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from bids_sparsefod.interfaces.base import Sink, Step, StepInputSpec, WrittenOutputSpec
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.motion import write_aligned
-from bids_sparsefod.io.dwi.loading import CheckedScan, align_scan, whole_volumes
+from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.pipeline.steps import align_scan
 
 
 class _AlignScanInputSpec(StepInputSpec):
@@ -39,8 +40,11 @@ class AlignScan(Step):
 
     def _run_step(self) -> dict[str, Any]:
         checked = store.load(self.inputs.checked_file, CheckedScan)
-        aligned, motion = align_scan(checked, keep_motion=self.inputs.keep_motion, compute=self.compute)
-        return {"checked_file": self.store(aligned, "aligned"), "outcome": motion.outcome}
+        # The resampled volumes go into the file that is handed on, since Nipype deletes any other.
+        path = self.folder / "aligned.arrays"
+        aligned = align_scan(checked, path, keep_motion=self.inputs.keep_motion, compute=self.compute)
+        stored = self.store(aligned, path.stem, append=aligned.resampled is not None)
+        return {"checked_file": stored, "outcome": aligned.estimates["Motion"]["Outcome"]}
 
 
 class _ExportAlignedInputSpec(StepInputSpec):
@@ -55,6 +59,13 @@ class ExportAligned(Sink):
     input_spec, output_spec = _ExportAlignedInputSpec, WrittenOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.pipeline.alignment import seen_volumes
+
         checked, sidecar = store.load(self.inputs.aligned_file, CheckedScan), read_json(self.inputs.sidecar_file)
-        paths = write_aligned(checked, whole_volumes(checked, self.compute), sidecar, self.inputs.destination)
+        paths = write_aligned(
+            checked,
+            seen_volumes(checked, self.compute) if checked.resampled else checked.read(self.compute),
+            sidecar,
+            self.inputs.destination,
+        )
         return {"out_files": [str(path) for path in paths]}

@@ -9,7 +9,7 @@ from bids_sparsefod.errors import UsageError
 from bids_sparsefod.interfaces.base import Step, StepInputSpec
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_acquisition
-from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, find_mask, load_scan
+from bids_sparsefod.io.dwi.checking import CheckedScan, check_scan
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.noise_maps import load_noise_map
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
@@ -17,6 +17,7 @@ from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_writer import save_image
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.pipeline.steps import find_mask, load_scan
 
 
 class _CheckScanInputSpec(StepInputSpec):

@@ -7,7 +7,7 @@ from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import Sink, StepInputSpec, WrittenOutputSpec
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.io.dwi.loading import CheckedScan
+from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_reader import load_image
 from bids_sparsefod.io.files.tables import read_table

@@ -9,11 +9,12 @@ from moving_heads import SIGMA, moving_head, scan_head, still_head
 from scan_files import write_description, write_image
 
 from bids_sparsefod.io.bids.discovery import loose_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.io.dwi.gradients import write_gradients
-from bids_sparsefod.io.dwi.loading import align_scan, check_scan, load_scan
 from bids_sparsefod.io.dwi.phase_encoding import phase_encodings
 from bids_sparsefod.io.files.tables import read_table
 from bids_sparsefod.model.notes import is_note
+from bids_sparsefod.pipeline.steps import align_scan, load_scan
 
 COLUMNS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 FLAGS = ("--method", "nnls", "--mask", "auto", "--response", "1.55e-3,0.35e-3")
@@ -96,10 +97,10 @@ def test_kept_motion_is_warned_of_and_spoils_the_fibres(dataset, output, tmp_pat
     assert moved_by(output, "moving") < 0.6 * moved_by(tmp_path, "moving")
 
 
-def test_an_exported_scan_needs_no_more_aligning(dataset, output):
+def test_an_exported_scan_needs_no_more_aligning(dataset, output, tmp_path):
     stem = output / "sub-moving/dwi/sub-moving_desc-aligned_dwi"
     checked = check_scan(loose_scan(*(f"{stem}.{extension}" for extension in ("nii.gz", "bval", "bvec"))))
-    assert align_scan(checked)[1].outcome == "negligible"
+    assert align_scan(checked, tmp_path / "aligned.nii").motion.outcome == "negligible"
     assert 0.5 < angles(checked.acquisition.directions, moving_head().acquisition.directions)[1:].mean() < 5
     still = nib.load(output / "sub-still/dwi/sub-still_desc-aligned_dwi.nii.gz")
     np.testing.assert_array_equal(still.get_fdata(), nib.load(scan_path(dataset, "still")).get_fdata())
@@ -118,7 +119,7 @@ def test_what_left_the_field_of_view_is_predicted_or_left_out(tmp_path):
     def load(volumes, name):
         head = scan_head(still_head().acquisition, np.outer(np.isin(range(13), volumes), [0, 0, 7, 0, 0, 0]))
         files = loose_scan(*write_head(tmp_path, name, replace(head, data=head.data[:, :, :24])))
-        return load_scan(align_scan(check_scan(files))[0], mask)
+        return load_scan(align_scan(check_scan(files), tmp_path / f"{name}.nii"), mask)
 
     still = still_head().data[:, :, :24]
     mask = still[..., 1:].mean(axis=-1) > 200

@@ -8,12 +8,12 @@ import numpy as np
 
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.sidecars import describe_image
+from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.gradients import write_gradients
-from bids_sparsefod.io.dwi.loading import CheckedScan
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.nifti_writer import save_volumes
 from bids_sparsefod.io.files.tables import write_table
-from bids_sparsefod.preparation.motion.estimates import Motion
+from bids_sparsefod.preparation.geometry.estimates import Motion
 
 _SINCE = "of the head since the first b=0"
 _COLUMNS = {
@@ -55,7 +55,7 @@ def write_aligned(
     )
     grid, unmasked = checked.grid, np.ones(1, bool)
     keys = {
-        "Description": _ALIGNED if checked.is_resampled else _UNCHANGED,
+        "Description": _ALIGNED if checked.resampled else _UNCHANGED,
         **{key: sidecar[key] for key in _OF_THE_SCAN},
     }
     write_gradients(checked.acquisition, grid.affine, bval, bvec)

@@ -17,26 +17,36 @@ from bids_sparsefod.errors import BadDataError
 
 Stored = TypeVar("Stored")
 _ALIGNMENT = 64  # bytes
+_DIGITS = 16  # at the file's end, which say where the line of JSON starts
 
 
-def save(value: Any, path: Path | str) -> str:
-    """Write one of our dataclasses, holding arrays, JSON values, tuples or more dataclasses."""
+def save(value: Any, path: Path | str, *, append: bool = False) -> str:
+    """Write one of our dataclasses, holding arrays, JSON values, tuples or more dataclasses.
+
+    With ``append`` it follows what the file holds already, which can still be read from the start.
+    """
     arrays: list[np.ndarray] = []
     layout = json.dumps(_encode(value, arrays)).encode() + b"\n"
-    Path(path).unlink(missing_ok=True)  # Arrays that map an earlier file of this name must keep their content.
-    with Path(path).open("wb") as file:
+    if not append:
+        Path(path).unlink(missing_ok=True)  # Arrays that map an earlier file of this name must keep their content.
+    with Path(path).open("ab") as file:
+        file.write(bytes(_padded(file.tell()) - file.tell()))
+        start = file.tell()
         for content in (memoryview(layout), *(array.view(np.uint8).data for array in arrays)):
             file.write(content)
             file.write(bytes(_padded(len(content)) - len(content)))
+        file.write(b"%*d" % (_DIGITS, start))
     return str(path)
 
 
 def load(path: Path | str, kind: type[Stored]) -> Stored:
     """Open what :func:`save` wrote, which must be a ``kind``. Changing its arrays does not change the file."""
-    with Path(path).open("rb") as file:
-        layout = file.readline()
     try:
-        value = _decode(json.loads(layout), np.memmap(path, mode="c")[_padded(len(layout)) :])
+        with Path(path).open("rb") as file:
+            file.seek(max(Path(path).stat().st_size - _DIGITS, 0))
+            start = file.seek(int(file.read()))
+            layout = file.readline()
+        value = _decode(json.loads(layout), np.memmap(path, mode="c")[start + _padded(len(layout)) :])
     except (ValueError, TypeError) as error:
         raise BadDataError(
             f"{path} is damaged, or is not a file of this version's steps. Run again with --force."

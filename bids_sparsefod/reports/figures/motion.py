@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.estimates import Motion, Preview
+from bids_sparsefod.preparation.geometry.estimates import Motion, Preview
 from bids_sparsefod.reports.draw import charts, colours
 from bids_sparsefod.reports.draw.canvas import Canvas
 from bids_sparsefod.reports.draw.charts import Chart, as_image, round_ticks

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.io.dwi.loading import CheckedScan
+from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.model.kspace.samples import Sampling
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.preparation.calibration.estimates import Calibration

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from bids_sparsefod.errors import SparseFODError, explain, naming
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY
-from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan
+from bids_sparsefod.io.dwi.checking import CheckedScan, check_scan
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
 from bids_sparsefod.methods.table import METHODS

@@ -13,11 +13,12 @@ from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.io.dwi.scan_files import GradientSettings
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.model.sphere import even_axes
+from bids_sparsefod.pipeline.steps import load_scan
 from bids_sparsefod.preparation.damage.screening import screen
 
 SHAPE = (18, 18, 12)

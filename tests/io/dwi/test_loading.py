@@ -7,10 +7,11 @@ from scan_files import AFFINES, Scan, assert_same, load, warnings_of, write_imag
 
 from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import CheckedScan, check_scan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_reader import ImageFile
 from bids_sparsefod.model.notes import is_note
+from bids_sparsefod.pipeline.steps import load_scan
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 SCAN = Scan.random((8, 7, 6))

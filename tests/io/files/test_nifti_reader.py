@@ -11,7 +11,7 @@ from scan_files import AFFINES, Scan, assert_same, load, write_image
 
 from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.bids.discovery import loose_scan
-from bids_sparsefod.io.dwi.loading import check_scan
+from bids_sparsefod.io.dwi.checking import check_scan
 from bids_sparsefod.io.files.nifti_reader import load_image
 
 SCAN = Scan.random()
@@ -147,12 +147,13 @@ def test_huge_claims_are_refused_under_a_memory_cap(tmp_path, paths):
 import resource, sys
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.io.bids import discovery
-from bids_sparsefod.io.dwi import loading as scans
+from bids_sparsefod.io.dwi.checking import check_scan
+from bids_sparsefod.pipeline.steps import load_scan
 in_use = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (in_use + 2**28,) * 2)
 for image in sys.argv[3:]:
     try:
-        scans.load_scan(scans.check_scan(discovery.loose_scan(image, *sys.argv[1:3])))
+        load_scan(check_scan(discovery.loose_scan(image, *sys.argv[1:3])))
     except BadDataError as error:
         print(error)
 """

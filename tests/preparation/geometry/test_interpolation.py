@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from bids_sparsefod.preparation.motion import interpolation
-from bids_sparsefod.preparation.motion.rigid import (
+from bids_sparsefod.preparation.geometry import interpolation
+from bids_sparsefod.preparation.geometry.rigid import (
     displacement,
     rigid_matrices,
     rigid_parameters,
@@ -31,22 +31,21 @@ def test_the_sinc_keeps_detail_that_linear_interpolation_loses():
         return np.sin(points @ [1.3, 0.9, -1.5])
 
     volume = wave(POINTS).reshape(SHAPE)
-    sinc, linear = (each(volume, MATRIX, POINTS) - wave(MOVED) for each in (interpolation.sinc, interpolation.linear))
+    sinc, linear = np.array([interpolation.sinc(volume, MOVED), interpolation.linear(volume, MATRIX, POINTS)]) - wave(
+        MOVED
+    )
     assert np.abs(sinc[INNER]).max() < 0.04
     assert np.abs(linear[INNER]).max() > 0.4
 
 
 def test_the_sinc_holds_the_edge_at_any_distance():
     far = np.array([[-50.0, 5, 6], [4, 1e6, 17]])
-    np.testing.assert_allclose(interpolation.sinc(NOISE, np.eye(4), far), [NOISE[0, 5, 6], NOISE[4, -1, 17]], rtol=1e-5)
+    np.testing.assert_allclose(interpolation.sinc(NOISE, far), [NOISE[0, 5, 6], NOISE[4, -1, 17]], rtol=1e-5)
 
 
 def test_the_noise_that_is_left_is_predicted():
-    left = (
-        interpolation.sinc(NOISE, MATRIX, POINTS[INNER]).var()
-        / interpolation.nearest(NOISE, MATRIX, POINTS[INNER]).var()
-    )
-    assert left == pytest.approx(interpolation.noise_kept(MATRIX, POINTS[INNER]), abs=0.04)
+    left = interpolation.sinc(NOISE, MOVED[INNER]).var() / interpolation.nearest(NOISE, MOVED[INNER]).var()
+    assert left == pytest.approx(interpolation.noise_kept(MOVED[INNER]), abs=0.04)
     assert left < 0.9
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.gradient_table import list_volumes
-from bids_sparsefod.preparation.motion.estimates import Motion
+from bids_sparsefod.preparation.geometry.estimates import Motion
 
 
 def motion_keys(motion: Motion) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import unmask
-from bids_sparsefod.preparation.motion.account import motion_warnings
-from bids_sparsefod.preparation.motion.registration.eddy_shift import eddy_shift
-from bids_sparsefod.preparation.motion.resampling import align_arrays
+from bids_sparsefod.preparation.geometry.account import motion_warnings
+from bids_sparsefod.preparation.geometry.registration.eddy_shift import eddy_shift
+from bids_sparsefod.preparation.geometry.resampling import align_arrays
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 TO_DEGREES = np.repeat([1, 180 / np.pi], 3)

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from bids_sparsefod.model.scan.acquisition import Acquisition
-from bids_sparsefod.preparation.motion.rigid import rigid_parameters
+from bids_sparsefod.preparation.geometry.rigid import rigid_parameters
 
 Outcome = Literal["corrected", "kept", "negligible", "unsettled"]
 

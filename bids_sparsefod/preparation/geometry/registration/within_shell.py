@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.registration.edges import Edges, likeness
-from bids_sparsefod.preparation.motion.registration.pyramid import Level
-from bids_sparsefod.preparation.motion.registration.shell import Shell
-from bids_sparsefod.preparation.motion.rigid import (
+from bids_sparsefod.preparation.geometry.registration.edges import Edges, likeness
+from bids_sparsefod.preparation.geometry.registration.pyramid import Level
+from bids_sparsefod.preparation.geometry.registration.shell import Shell
+from bids_sparsefod.preparation.geometry.rigid import (
     displacement,
     rigid_jacobian,
     rigid_matrices,

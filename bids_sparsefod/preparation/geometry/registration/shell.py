@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.registration.pyramid import Level
-from bids_sparsefod.preparation.motion.streaming import evenly
+from bids_sparsefod.preparation.geometry.registration.pyramid import Level
+from bids_sparsefod.preparation.geometry.streaming import evenly
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _MOST_IN_MEAN = 32  # volumes

@@ -12,17 +12,17 @@ import numpy as np
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.frames import voxel_axes
 from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
-from bids_sparsefod.preparation.motion.estimates import Motion, Outcome
-from bids_sparsefod.preparation.motion.interpolation import indices_of
-from bids_sparsefod.preparation.motion.preview import previews
-from bids_sparsefod.preparation.motion.registration.between_shells import match_images
-from bids_sparsefod.preparation.motion.registration.eddy_shift import eddy_shift
-from bids_sparsefod.preparation.motion.registration.pyramid import Level, build_pyramid
-from bids_sparsefod.preparation.motion.registration.sharpness import sharpening
-from bids_sparsefod.preparation.motion.registration.shell import Shell
-from bids_sparsefod.preparation.motion.registration.tissue import above_floor, cut_axes, grown
-from bids_sparsefod.preparation.motion.registration.within_shell import align_shell
-from bids_sparsefod.preparation.motion.rigid import displacement, rigid_matrices, rigid_parameters, second_moments
+from bids_sparsefod.preparation.geometry.estimates import Motion, Outcome
+from bids_sparsefod.preparation.geometry.interpolation import indices_of
+from bids_sparsefod.preparation.geometry.preview import previews
+from bids_sparsefod.preparation.geometry.registration.between_shells import match_images
+from bids_sparsefod.preparation.geometry.registration.eddy_shift import eddy_shift
+from bids_sparsefod.preparation.geometry.registration.pyramid import Level, build_pyramid
+from bids_sparsefod.preparation.geometry.registration.sharpness import sharpening
+from bids_sparsefod.preparation.geometry.registration.shell import Shell
+from bids_sparsefod.preparation.geometry.registration.tissue import above_floor, cut_axes, grown
+from bids_sparsefod.preparation.geometry.registration.within_shell import align_shell
+from bids_sparsefod.preparation.geometry.rigid import displacement, rigid_matrices, rigid_parameters, second_moments
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEWEST_SLICES = 8

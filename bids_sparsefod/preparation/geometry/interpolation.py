@@ -15,7 +15,6 @@ _TAPS = 8  # voxels along each axis; a row of the kernel has to fill whole lanes
 _REACH = _TAPS // 2
 _PHASES = 512  # positions between two voxels at which the kernel is tabulated
 _BLOCK = 256  # points
-_FIELD_OF_VIEW = 0.5  # voxels beyond the centres of the outermost ones
 
 
 def indices_of(region: np.ndarray) -> np.ndarray:
@@ -35,30 +34,25 @@ def linear(volume: np.ndarray, matrix: np.ndarray, points: np.ndarray, margin: f
     return values
 
 
-def sinc(volume: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """As :func:`linear`, with a Lanczos kernel, which hardly blurs. The edge's value holds at any distance."""
-    padded, values = _plain(np.pad(volume, _REACH, mode="edge")), np.empty(len(points), np.float32)
+def sinc(volume: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+    """Return a volume's (n,) float32 values at (n, 3) indices, by a Lanczos kernel, which hardly blurs.
+
+    The edge's value holds at any distance.
+    """
+    padded, values = _plain(np.pad(volume, _REACH, mode="edge")), np.empty(len(coordinates), np.float32)
     rows = padded.reshape(-1, padded.shape[2])
-    _sinc(rows, _plain(np.array(volume.shape)), _plain(matrix), _plain(points).ravel(), _lanczos(), values)
+    _sinc(rows, _plain(np.array(volume.shape)), _plain(coordinates).ravel(), _lanczos(), values)
     return values
 
 
-def nearest(volume: np.ndarray, matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+def nearest(volume: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     """As :func:`sinc`, with the value of the nearest voxel."""
-    indices = np.rint(points @ matrix[:3, :3].T + matrix[:3, 3]).astype(np.intp)
-    return volume[tuple(indices.clip(0, np.subtract(volume.shape, 1)).T)]
+    return volume[tuple(np.rint(coordinates).astype(np.intp).clip(0, np.subtract(volume.shape, 1)).T)]
 
 
-def out_of_view(shape: tuple[int, ...], matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Return which of (n, 3) points a (4, 4) matrix takes outside every voxel of a grid."""
-    middle = (np.array(shape) - 1) / 2
-    from_middle = _plain(matrix[:3, :3]) @ points.T + _plain(matrix[:3, 3] - middle)[:, None]
-    return (np.abs(from_middle) > _plain(middle + _FIELD_OF_VIEW)[:, None]).any(axis=0)
-
-
-def noise_kept(matrix: np.ndarray, points: np.ndarray) -> float:
-    """Return the mean share of the variance of white noise that :func:`sinc` leaves at some points."""
-    phases = np.rint((points @ matrix[:3, :3].T + matrix[:3, 3]) % 1 * _PHASES).astype(np.intp)
+def noise_kept(coordinates: np.ndarray) -> float:
+    """Return the mean share of the variance of white noise that :func:`sinc` leaves at (n, 3) indices."""
+    phases = np.rint(coordinates % 1 * _PHASES).astype(np.intp)
     return float(np.square(_lanczos()).sum(axis=1)[phases].prod(axis=1).mean())
 
 
@@ -125,13 +119,11 @@ def _in_plane(flat: np.ndarray, first: int, next_j: int, next_k: int, v: float, 
 
 
 @lean_kernel
-def _sinc(
-    rows: np.ndarray, shape: np.ndarray, matrix: np.ndarray, points: np.ndarray, table: np.ndarray, values: np.ndarray
-) -> None:
+def _sinc(rows: np.ndarray, shape: np.ndarray, coordinates: np.ndarray, table: np.ndarray, values: np.ndarray) -> None:
     """``rows`` is the volume of ``shape``, padded by ``_REACH``, with its first two axes joined."""
     one, phases, rows_in_plane = np.float32(1), np.float32(_PHASES), int(shape[1]) + 2 * _REACH
     for point in range(len(values)):
-        x, y, z = _position(matrix, points, point)
+        x, y, z = coordinates[3 * point], coordinates[3 * point + 1], coordinates[3 * point + 2]
         (i, u), (j, v), (k, w) = _split(x, shape[0] - one), _split(y, shape[1] - one), _split(z, shape[2] - one)
         phase_i, phase_j, phase_k = int(u * phases + 0.5), int(v * phases + 0.5), int(w * phases + 0.5)
         value = zeros()

@@ -6,9 +6,9 @@ does not show it. Undoing such motion smears the edges that the volumes had in c
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.registration.pyramid import Level
-from bids_sparsefod.preparation.motion.registration.shell import Shell
-from bids_sparsefod.preparation.motion.streaming import evenly
+from bids_sparsefod.preparation.geometry.registration.pyramid import Level
+from bids_sparsefod.preparation.geometry.registration.shell import Shell
+from bids_sparsefod.preparation.geometry.streaming import evenly
 
 _POINTS = 6000
 _MOST_VOLUMES = 32

@@ -12,10 +12,10 @@ from itertools import permutations
 import numpy as np
 
 from bids_sparsefod.model.scan.frames import voxel_axes
-from bids_sparsefod.preparation.motion.interpolation import indices_of, linear
-from bids_sparsefod.preparation.motion.registration.dropout import slice_gains, slice_sums
-from bids_sparsefod.preparation.motion.registration.tissue import grown, tissue_of, typical_signal
-from bids_sparsefod.preparation.motion.streaming import stream
+from bids_sparsefod.preparation.geometry.interpolation import indices_of, linear
+from bids_sparsefod.preparation.geometry.registration.dropout import slice_gains, slice_sums
+from bids_sparsefod.preparation.geometry.registration.tissue import grown, tissue_of, typical_signal
+from bids_sparsefod.preparation.geometry.streaming import stream
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _VOXELS_ACROSS = 80  # the field of view, at most. Finer detail costs time and adds no precision.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.estimates import Preview
-from bids_sparsefod.preparation.motion.interpolation import indices_of
-from bids_sparsefod.preparation.motion.registration.pyramid import Level
-from bids_sparsefod.preparation.motion.registration.shell import Shell
-from bids_sparsefod.preparation.motion.streaming import evenly
+from bids_sparsefod.preparation.geometry.estimates import Preview
+from bids_sparsefod.preparation.geometry.interpolation import indices_of
+from bids_sparsefod.preparation.geometry.registration.pyramid import Level
+from bids_sparsefod.preparation.geometry.registration.shell import Shell
+from bids_sparsefod.preparation.geometry.streaming import evenly
 
 _MOST_VOLUMES = 32
 _ASIDE = np.array([-5, 0, 4])  # voxels from the head's centre: past the midline's fluid, and through the ventricles

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.interpolation import indices_of
-from bids_sparsefod.preparation.motion.registration.pyramid import Level
-from bids_sparsefod.preparation.motion.registration.shell import Shell
-from bids_sparsefod.preparation.motion.registration.tissue import grown, tissue_of
-from bids_sparsefod.preparation.motion.rigid import (
+from bids_sparsefod.preparation.geometry.interpolation import indices_of
+from bids_sparsefod.preparation.geometry.registration.pyramid import Level
+from bids_sparsefod.preparation.geometry.registration.shell import Shell
+from bids_sparsefod.preparation.geometry.registration.tissue import grown, tissue_of
+from bids_sparsefod.preparation.geometry.rigid import (
     second_moments,
 )
-from bids_sparsefod.preparation.motion.streaming import evenly
+from bids_sparsefod.preparation.geometry.streaming import evenly
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _CANDIDATES = 4  # for each point, at most

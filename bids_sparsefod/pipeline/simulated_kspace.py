@@ -9,11 +9,12 @@ from bids_sparsefod.evaluation.kspace.clinical import ClinicalScan, clinical_lin
 from bids_sparsefod.evaluation.kspace.simulation import Protocol, simulate_kspace, simulate_noise_scans
 from bids_sparsefod.io.bids.phantoms import start_dataset
 from bids_sparsefod.io.derivatives.sidecars import FORMAT_VERSION
-from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, load_scan
+from bids_sparsefod.io.dwi.checking import CheckedScan, check_scan
 from bids_sparsefod.io.dwi.scan_files import ScanFiles
 from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.kspace.writer import write_clinical, write_kspace
 from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.pipeline.steps import load_scan
 
 _NAME = "k-space simulated by bids-sparsefod"
 _README = (

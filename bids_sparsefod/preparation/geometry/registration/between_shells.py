@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from bids_sparsefod.preparation.motion.registration.pyramid import Level, decompressed
-from bids_sparsefod.preparation.motion.registration.tissue import grown, interior_of, tissue_of
-from bids_sparsefod.preparation.motion.rigid import rigid_jacobian, rigid_matrices, second_moments, step_metric
+from bids_sparsefod.preparation.geometry.registration.pyramid import Level, decompressed
+from bids_sparsefod.preparation.geometry.registration.tissue import grown, interior_of, tissue_of
+from bids_sparsefod.preparation.geometry.rigid import rigid_jacobian, rigid_matrices, second_moments, step_metric
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _SIDE = 4  # voxels of a cube

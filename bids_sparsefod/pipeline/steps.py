@@ -1,0 +1,53 @@
+"""The steps before a fit, in their order: check (in ``io``), align and resample once, mask, load and repair.
+
+Each takes the scan that the one before returned. Aligning may be left out. Steps that need numba import it when they
+run, so that a graph can be built without it.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from bids_sparsefod.errors import BadDataError, UsageError
+from bids_sparsefod.io.dwi.checking import CheckedScan
+from bids_sparsefod.io.dwi.masks import load_mask
+from bids_sparsefod.io.dwi.passes import mean_images
+from bids_sparsefod.pipeline.loading import LoadedScan, read_voxels, repair_voxels
+from bids_sparsefod.preparation.brain_mask import automatic_mask
+from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
+
+
+def align_scan(
+    checked: CheckedScan, path: Path, *, keep_motion: bool = False, compute: Compute = SERIAL
+) -> CheckedScan:
+    """Measure a scan's motion. If there is anything to undo, resample the scan into a new file at ``path``."""
+    from bids_sparsefod.pipeline.alignment import resampled, with_motion
+
+    if checked.motion is not None:
+        raise UsageError("This scan has been aligned already. Give AlignScan the checked_file of CheckScan.")
+    checked = with_motion(checked, None if checked.mask == "computed" else find_mask(checked), keep_motion, compute)
+    return resampled(checked, path, compute) if checked.motion and checked.motion.corrected else checked
+
+
+def find_mask(checked: CheckedScan, compute: Compute = SERIAL) -> np.ndarray:
+    """Return the scan's (x, y, z) bool mask: the one that was given, or else one from its mean images."""
+    if checked.mask_file:
+        return load_mask(checked.mask_file, checked.grid)[0]
+    if checked.mask == "none":
+        return np.ones(checked.grid.shape, bool)
+    b0, mean = checked.means or mean_images(checked.read(compute), checked.acquisition.weighted, checked.grid.shape)
+    mask = automatic_mask(b0, mean, checked.grid.affine)
+    if not mask.any():
+        raise BadDataError(
+            f"{checked.files.images[0]}: the computed mask is empty, as no tissue stands out at b=0. "
+            "Check that the image is not blank, or give --mask FILE."
+        )
+    return mask
+
+
+def load_scan(
+    checked: CheckedScan, mask: np.ndarray | None = None, *, keep_outliers: bool = False, compute: Compute = SERIAL
+) -> LoadedScan:
+    """Read the voxels inside a mask, by default :func:`find_mask`'s, repair them, and check the gradient table."""
+    loaded = read_voxels(checked, find_mask(checked, compute) if mask is None else mask, compute)
+    return repair_voxels(checked, loaded, keep_outliers, compute)

@@ -1,1 +1,0 @@
-"""Head motion and eddy currents: measuring them, judging them and undoing them."""
