@@ -18,6 +18,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("bval", type=absolute_path, metavar="BVAL", help="its b-values in s/mm^2")
     parser.add_argument("bvec", type=absolute_path, metavar="BVEC", help="its directions, by default as FSL has them")
     parser.add_argument("output_dir", type=absolute_path, metavar="OUTPUT_DIR", help="where the images go")
+    parser.add_argument(
+        "--fieldmap",
+        type=absolute_path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="correct susceptibility distortion with a reversed b=0, or with a phase difference, two phases or a field map and its magnitude; each with its JSON sidecar",
+    )
     add_flags(parser, methods, on_dataset=False)
 
 
@@ -38,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
     from bids_sparsefod.workflows.plan.job import ImageJob, methods_to_run
 
     output_dir = options.output_dir
-    files = loose_scan(arguments.dwi, arguments.bval, arguments.bvec)
+    files = loose_scan(arguments.dwi, arguments.bval, arguments.bvec, arguments.fieldmap)
     if output_dir.resolve() == arguments.dwi.parent.resolve():
         raise UsageError(
             f"The output folder {output_dir} holds the input, whose mask could be replaced. "

@@ -1,4 +1,4 @@
-"""Aligning a scan's volumes, and exporting them."""
+"""A scan's field, the alignment of its volumes, and their export."""
 
 from typing import Any
 
@@ -6,15 +6,49 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from bids_sparsefod.interfaces.base import Sink, Step, StepInputSpec, WrittenOutputSpec
 from bids_sparsefod.io.derivatives.destinations import Destination
-from bids_sparsefod.io.derivatives.motion import write_aligned
+from bids_sparsefod.io.derivatives.motion import save_field, write_aligned
 from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.text import read_json
-from bids_sparsefod.pipeline.steps import align_scan
+from bids_sparsefod.pipeline.steps import align_scan, estimate_field
+
+
+class _EstimateFieldInputSpec(StepInputSpec):
+    checked_file = File(exists=True, mandatory=True, desc="from CheckScan, which takes the fieldmap_files")
+    keep_distortion = traits.Bool(False, usedefault=True, desc="only name the field maps; estimate nothing")
+
+
+class _EstimateFieldOutputSpec(TraitedSpec):
+    checked_file = File(exists=True, desc="the scan with its field, for AlignScan in place of CheckScan's")
+    fieldmap_file = File(exists=True, desc="the field in Hz on the scan's grid, given its polarity and readout time")
+
+
+class EstimateField(Step):
+    """Estimate the field that distorts a scan, from a reversed pair or a field map. ``AlignScan`` then undoes it.
+
+    Examples
+    --------
+    After the example of ``CheckScan``:
+
+    >>> from bids_sparsefod.interfaces import EstimateField
+    >>> step = EstimateField(checked_file="checked.arrays")
+    >>> step.run().outputs.fieldmap_file  # This scan has no field map.
+    <undefined>
+    """
+
+    input_spec, output_spec = _EstimateFieldInputSpec, _EstimateFieldOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        checked = store.load(self.inputs.checked_file, CheckedScan)
+        checked = estimate_field(checked, keep_distortion=self.inputs.keep_distortion, compute=self.compute)
+        in_hertz = save_field(checked, self.folder / "fieldmap.nii")
+        return {"checked_file": self.store(checked, "field")} | ({"fieldmap_file": str(in_hertz)} if in_hertz else {})
 
 
 class _AlignScanInputSpec(StepInputSpec):
-    checked_file = File(exists=True, mandatory=True, desc="from CheckScan")
+    checked_file = File(
+        exists=True, mandatory=True, desc="from EstimateField, or from CheckScan to leave distortion alone"
+    )
     keep_motion = traits.Bool(False, usedefault=True, desc="only measure motion and eddy currents; correct nothing")
 
 
@@ -24,7 +58,7 @@ class _AlignScanOutputSpec(TraitedSpec):
 
 
 class AlignScan(Step):
-    """Measure head motion and eddy currents. If they matter, the steps that follow read the scan with them undone.
+    """Measure head motion and eddy currents. If they matter, or there is a field, resample the scan once.
 
     Examples
     --------

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.interfaces.base import Step, StepInputSpec
@@ -24,6 +24,7 @@ class _CheckScanInputSpec(StepInputSpec):
     dwi_file = File(exists=True, desc="the diffusion-weighted image")
     bval_file = File(exists=True, desc="its b-values")
     bvec_file = File(exists=True, desc="its gradient directions")
+    fieldmap_files = InputMultiObject(File(exists=True), desc="the images of one field map, as --fieldmap takes them")
     scan_files = traits.Instance(ScanFiles, desc="a scan found in a BIDS dataset, in place of the three files")
     mask = traits.Enum("auto", "none", usedefault=True, desc="what to do without a mask_file")
     mask_file = File(exists=True, desc="the voxels to fit, on any grid")
@@ -67,7 +68,7 @@ class CheckScan(Step):
         paths = {name: self.optional(name) for name in ("dwi_file", "bval_file", "bvec_file")}
         if missing := [name for name, path in paths.items() if path is None]:
             raise UsageError(f"CheckScan has no {' and no '.join(missing)}. Set or connect that input.")
-        return loose_scan(*paths.values())
+        return loose_scan(*paths.values(), self.optional("fieldmap_files") or ())
 
 
 class _CheckedInputSpec(StepInputSpec):
@@ -132,9 +133,8 @@ class LoadScan(Step):
         mask = load_mask(self.inputs.mask_file, checked.grid)[0]
         loaded = load_scan(checked, mask, keep_outliers=self.inputs.keep_outliers, compute=self.compute)
         scan = replace(loaded.scan, space=checked.grid.space)
-        sources = [path for part in checked.files.parts for path in part.paths]
         notes = InputNotes(
-            sources=(*sources, *filter(None, [checked.mask_file])),
+            sources=checked.sources,
             facts=loaded.estimates | describe_acquisition(scan.acquisition),
             warnings=tuple(loaded.warnings),
         )

@@ -5,23 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.passes import gather
-from bids_sparsefod.io.dwi.table_faults import table_warnings
 from bids_sparsefod.model.notes import is_note, note
-from bids_sparsefod.model.scan.masked import MaskedScan
-from bids_sparsefod.pipeline.parts import match_gains
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.pipeline.account import distortion_keys, distortion_warnings
+from bids_sparsefod.pipeline.parts import check_tables, match_gains
 from bids_sparsefod.preparation.cleaning import clean_scan
 from bids_sparsefod.preparation.damage.screening import OutlierMap, screen
 from bids_sparsefod.preparation.geometry.account import motion_warnings
 from bids_sparsefod.preparation.geometry.field_of_view import seen_enough, with_gaps_predicted
 from bids_sparsefod.solvers.kernels.compute import Compute
 
-_NOT_PREPROCESSED = (
-    "The scan is not marked as preprocessed. Susceptibility distortion and motion within a volume are not corrected "
-    "here: if they matter, run QSIPrep or the like first."
-)
+_NOT_PREPROCESSED = {  # by whether a field is undone
+    False: "The scan is not marked as preprocessed. Susceptibility distortion, which needs a field map, and motion "
+    "within a volume were not corrected: if they matter, run QSIPrep or the like first.",
+    True: "The scan is not marked as preprocessed. Motion within a volume is not corrected here: if it matters, run "
+    "QSIPrep or the like first.",
+}
 _NOT_ALIGNED = (  # for a graph without the step that aligns
     "The scan is not marked as preprocessed. Motion and distortion correction are not part of this graph: "
     "add AlignScan, or run QSIPrep or the like first."
@@ -46,6 +48,10 @@ def read_voxels(checked: CheckedScan, mask: np.ndarray, compute: Compute) -> Loa
     Voxels that were read while the motion was measured become the scan's own, and are overwritten.
     """
     weighted, n_masked, source = checked.acquisition.weighted, int(mask.sum()), checked.files.images[0]
+    if not checked.resampled and (checked.field or not checked.has_one_grid):
+        raise UsageError(
+            "This scan has to be resampled before it is read. Give LoadScan the checked_file of AlignScan."
+        )
     if checked.resampled:
         from bids_sparsefod.pipeline.alignment import footprint
 
@@ -64,14 +70,15 @@ def read_voxels(checked: CheckedScan, mask: np.ndarray, compute: Compute) -> Loa
         warnings += (note(f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask."),)
     if checked.resampled:
         left = footprint(checked, scan.mask, compute)
-        scan = replace(with_gaps_predicted(scan, left.gaps), noise_kept=left.noise_kept)
+        stretch = None if left.stretch is None else unmask(left.stretch, scan.mask)
+        scan = replace(with_gaps_predicted(scan, left.gaps), noise_kept=left.noise_kept, stretch=stretch)
         warnings += _unseen_note(n_masked - int(mask.sum()), n_masked)
     return LoadedScan(scan, gathered.b0, warnings, checked.estimates)
 
 
 def _unseen_note(n_unseen: int, n_masked: int) -> tuple[str, ...]:
     message = (
-        f"Motion took {n_unseen:,} of {n_masked:,} voxels out of the field of view in too many volumes. "
+        f"Motion or distortion took {n_unseen:,} of {n_masked:,} voxels out of the field of view in too many volumes. "
         "They are left out, and are zero in the outputs."
     )
     return ((note(message) if n_unseen < _FEW_UNSEEN * n_masked else message),) * bool(n_unseen)
@@ -81,18 +88,17 @@ def repair_voxels(checked: CheckedScan, loaded: LoadedScan, keep_outliers: bool,
     """Repair a scan's damage, hold its gradient table against its anatomy, and complete the account of both."""
     screened = screen(loaded.scan, checked.volumes, keep_outliers=keep_outliers, compute=compute)
     scan, damage = screened.scan, screened.warnings
-    raw = _NOT_ALIGNED if checked.motion is None else _NOT_PREPROCESSED
+    raw = _NOT_ALIGNED if checked.motion is None else _NOT_PREPROCESSED[checked.field is not None]
     raw = note(raw) if all(map(is_note, damage)) else raw
-    table = table_warnings(
-        scan, checked.convention, checked.settings.bvec_fix, is_sound=screened.is_sound, compute=compute
-    )
+    table = check_tables(checked, screened, compute)
     dropped = np.setdiff1d(checked.volumes, screened.volumes).tolist()
     estimates = loaded.estimates | {
         "UnusedVolumes": sorted(checked.estimates["UnusedVolumes"] + dropped),
         "MaskVoxels": len(scan),
         "Outliers": screened.keys or None,
+        "Distortion": distortion_keys(checked, scan.mask),
     }
-    warnings = (raw,) * (not checked.files.preprocessed) + loaded.warnings
+    warnings = (raw,) * (not checked.files.preprocessed) + loaded.warnings + distortion_warnings(checked, scan.mask)
     if checked.motion is not None:
         warnings += motion_warnings(checked.motion, checked.volumes, screened.volumes)
     return LoadedScan(scan, loaded.b0, warnings + damage + table, estimates, screened.outlier_map)

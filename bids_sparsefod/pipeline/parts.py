@@ -1,30 +1,84 @@
-"""What a scan that was joined from parts needs beside the rest."""
+"""What a scan that was joined from parts needs beside the rest: their places, their gains and their own tables."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bids_sparsefod.io.dwi.checking import CheckedScan
+from bids_sparsefod.io.dwi.field_maps import read_volume
+from bids_sparsefod.io.dwi.table_faults import table_warnings
+from bids_sparsefod.io.files.nifti_reader import Grid
+from bids_sparsefod.model.scan.gradient_table import determines_tensor
+from bids_sparsefod.preparation.damage.screening import Screened
+from bids_sparsefod.solvers.kernels.compute import Compute
+
+if TYPE_CHECKING:
+    from bids_sparsefod.preparation.geometry.field.images import Image
 
 _GAIN_TOLERANCE = 0.05
 
 
+def positioned(checked: CheckedScan, grid: Grid) -> np.ndarray:
+    """Return the affine from any grid's indices to positions: in mm from the middle of the scan's grid."""
+    affine = grid.affine.copy()
+    affine[:3, 3] -= checked.grid.affine[:3] @ np.r_[np.subtract(checked.grid.shape, 1) / 2, 1]
+    return affine
+
+
+def first_b0(checked: CheckedScan, part: int) -> "Image | None":
+    """Return a part's first unweighted volume as it was acquired, if it has one."""
+    from bids_sparsefod.preparation.geometry.field.images import Image
+
+    numbers = checked.volumes[(checked.parts == part) & ~checked.acquisition.weighted]
+    if not len(numbers):
+        return None
+    image, before = checked.images[part], sum(each.n_volumes for each in checked.images[:part])
+    return Image(read_volume(image, int(numbers[0]) - before).clip(0), positioned(checked, image.grid))
+
+
+def part_gains(checked: CheckedScan, unweighted: np.ndarray) -> np.ndarray:
+    """Return the (n_parts,) factors that give the parts one b=0 signal: the receiver may be tuned anew for each.
+
+    ``unweighted`` is the (n_voxels, n_b0) signal of the mask.
+    """
+    gains, reference = np.ones(len(checked.images)), None
+    for part in range(len(gains)):
+        values = unweighted[:, checked.parts[~checked.acquisition.weighted] == part]
+        if len(usable := values[np.isfinite(values) & (values > 0)]):
+            level = float(np.percentile(usable, 90))  # Tissue even with no mask, and no spike.
+            reference = reference or level
+            gains[part] = reference / level if abs(level / reference - 1) > _GAIN_TOLERANCE else 1
+    return gains
+
+
 def match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
-    """Scale the parts of a split scan, in place, to the same b=0 signal: the receiver may be tuned anew for each."""
+    """Scale the (n_voxels, n_volumes) signal by :func:`part_gains`, in place, and say so."""
     if len(checked.images) == 1:
         return ()
-    edges = np.searchsorted(checked.volumes, np.cumsum([0] + [image.n_volumes for image in checked.images]))
-    warnings, reference = [], None
-    for image, start, stop in zip(checked.images, edges, edges[1:], strict=False):
-        unweighted = signal[:, start:stop][:, ~checked.acquisition.weighted[start:stop]]
-        usable = unweighted[np.isfinite(unweighted) & (unweighted > 0)]
-        if not len(usable):
-            continue
-        level = float(np.percentile(usable, 90))  # Tissue even with no mask, and no spike.
-        reference = reference or level
-        if abs(level / reference - 1) > _GAIN_TOLERANCE:
-            signal[:, start:stop] *= reference / level
-            warnings.append(
-                f"{Path(image.path).name} was scaled by {reference / level:.3g} to match the first part's b=0."
-            )
-    return tuple(warnings)
+    gains = part_gains(checked, signal[:, ~checked.acquisition.weighted])
+    signal *= gains[checked.parts].astype(np.float32)
+    return tuple(
+        f"{Path(image.path).name} was scaled by {gain:.3g} to match the first part's b=0."
+        for image, gain in zip(checked.images, gains, strict=True)
+        if gain != 1
+    )
+
+
+def check_tables(checked: CheckedScan, screened: Screened, compute: Compute) -> tuple[str, ...]:
+    """Hold each part's gradient table against the anatomy, since a sound part would hide another's fault."""
+    scan, parts = screened.scan, checked.parts[np.isin(checked.volumes, screened.volumes)]
+    weighted, found = scan.acquisition.weighted, {}
+
+    def check(volumes: np.ndarray | None, affine: np.ndarray) -> tuple[str, ...]:
+        some = scan if volumes is None else scan.select(np.flatnonzero(volumes))
+        fix = checked.settings.bvec_fix
+        return table_warnings(some, checked.convention, fix, is_sound=screened.is_sound, compute=compute, affine=affine)
+
+    for part, image in enumerate(checked.images if len(set(parts[weighted])) > 1 else ()):
+        if determines_tensor(scan.acquisition.directions[weighted & (parts == part)]):
+            found[Path(image.path).name] = check(~weighted | (parts == part), image.grid.affine)
+    if len(set(found.values())) > 1:
+        only = "--bvec-fix changes every part, so if the others are right, correct this part's .bvec instead."
+        return tuple(f"In {name}: {warning} {only}" for name, warnings in found.items() for warning in warnings)
+    return check(None, scan.affine) or next(iter(found.values()), ())

@@ -1,9 +1,10 @@
-"""The steps before a fit, in their order: check (in ``io``), align and resample once, mask, load and repair.
+"""The steps before a fit, in their order: check (in ``io``), field, align and resample once, mask, load and repair.
 
-Each takes the scan that the one before returned. Aligning may be left out. Steps that need numba import it when they
-run, so that a graph can be built without it.
+Each takes the scan that the one before returned. The field may be left out, and so may aligning with it. Steps import
+what needs numba when they run, so that a graph can be built without it.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,25 @@ from bids_sparsefod.errors import BadDataError, UsageError
 from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.passes import mean_images
+from bids_sparsefod.pipeline.account import reasons_to_keep
 from bids_sparsefod.pipeline.loading import LoadedScan, read_voxels, repair_voxels
 from bids_sparsefod.preparation.brain_mask import automatic_mask
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
+
+
+def estimate_field(checked: CheckedScan, *, keep_distortion: bool = False, compute: Compute = SERIAL) -> CheckedScan:
+    """Estimate the field that distorts a scan from its field maps, and name those that are not used."""
+    if checked.motion is not None or checked.field is not None:
+        raise UsageError(
+            "The field comes before alignment, and once. Give EstimateField the checked_file of CheckScan."
+        )
+    if not checked.files.fieldmaps:
+        return checked
+    if warnings := reasons_to_keep(checked.files, keep_distortion):
+        return replace(checked, warnings=checked.warnings + warnings)
+    from bids_sparsefod.pipeline.distortion import with_field
+
+    return with_field(checked, compute)
 
 
 def align_scan(
@@ -26,11 +43,16 @@ def align_scan(
     if checked.motion is not None:
         raise UsageError("This scan has been aligned already. Give AlignScan the checked_file of CheckScan.")
     checked = with_motion(checked, None if checked.mask == "computed" else find_mask(checked), keep_motion, compute)
-    return resampled(checked, path, compute) if checked.motion and checked.motion.corrected else checked
+    is_moved = checked.motion is not None and checked.motion.corrected
+    return resampled(checked, path, compute) if is_moved or checked.field or not checked.has_one_grid else checked
 
 
 def find_mask(checked: CheckedScan, compute: Compute = SERIAL) -> np.ndarray:
-    """Return the scan's (x, y, z) bool mask: the one that was given, or else one from its mean images."""
+    """Return the scan's (x, y, z) bool mask: the one given, which moves with the first b=0, or one from its means."""
+    if checked.mask_file and checked.field and checked.resampled:
+        from bids_sparsefod.pipeline.alignment import moved_mask
+
+        return moved_mask(checked, load_mask(checked.mask_file, checked.grid)[0])
     if checked.mask_file:
         return load_mask(checked.mask_file, checked.grid)[0]
     if checked.mask == "none":

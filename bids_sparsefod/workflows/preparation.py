@@ -6,14 +6,14 @@ from typing import Any
 
 from nipype.pipeline.engine import Workflow
 
-from bids_sparsefod.interfaces.motion import AlignScan
+from bids_sparsefod.interfaces.motion import AlignScan, EstimateField
 from bids_sparsefod.interfaces.preparation import Calibrate, CheckScan, FindMask, LoadScan
 from bids_sparsefod.io.dwi.noise_maps import parse_noise
 from bids_sparsefod.io.dwi.responses import parse_response
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.workflows.base import DEFAULT_BUDGET, Budget, identity_node, same, step_node
 
-FILE_INPUTS = ("dwi_file", "bval_file", "bvec_file", "mask_file")
+FILE_INPUTS = ("dwi_file", "bval_file", "bvec_file", "mask_file", "fieldmap_files")
 
 
 def init_preparation_wf(
@@ -24,6 +24,7 @@ def init_preparation_wf(
     gradients: Mapping[str, Any] | None = None,
     keep_outliers: bool = False,
     keep_motion: bool = False,
+    keep_distortion: bool = False,
     budget: Budget = DEFAULT_BUDGET,
     name: str = "preparation_wf",
 ) -> Workflow:
@@ -80,6 +81,12 @@ def init_preparation_wf(
     inputnode = identity_node("inputnode", inputs)
     outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", "aligned_file", *loaded])
     check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
+    field = step_node(
+        EstimateField(keep_distortion=keep_distortion),
+        "field",
+        threads=budget.threads,
+        mem_gb=budget.mem_gb(floats_per_voxel=250),
+    )
     align = step_node(
         AlignScan(keep_motion=keep_motion),
         "align",
@@ -102,7 +109,9 @@ def init_preparation_wf(
     workflow = Workflow(name=name)
     workflow.connect([
         (inputnode, check, same(*inputs)),
-        (check, align, same("source", "checked_file")),
+        (check, field, same("source", "checked_file")),
+        (check, align, same("source")),
+        (field, align, same("checked_file")),
         (check, find_mask, same("source")),
         (check, load, same("source")),
         (align, find_mask, same("checked_file")),

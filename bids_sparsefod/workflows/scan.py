@@ -49,6 +49,7 @@ def init_scan_wf(plan: ScanPlan) -> Workflow:
             response=job.options.response,
             keep_outliers=job.options.keep_outliers,
             keep_motion=job.options.keep_motion,
+            keep_distortion=job.options.keep_distortion,
             budget=job.budget,
             **_reading(job.options),
         )

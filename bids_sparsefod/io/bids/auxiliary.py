@@ -22,19 +22,49 @@ def why_auxiliary(parts: Sequence[Found], beside: Sequence[Sequence[Found]]) -> 
     if reason := _why_unfittable(parts):
         return reason
     # It is long enough for a scan whose gradient files have gone missing, so only its phase encoding can tell.
-    length, encoding = _length(parts), parts[0].phase_encoding
-    reverses = any(scan[0].phase_encoding != encoding and _length(scan) > length for scan in scans)
-    has_gradients = any(part.series.bval or part.series.bvec or part.series.world_table for part in parts)
-    if encoding and reverses and 0 < length <= _LONGEST_SERIES and not has_gradients:
+    if any(_is_short_reversal(parts, scan) for scan in scans):
         return "it is a short series with another phase encoding and no gradient files"
     return None
 
 
+def reversed_spares(parts: Sequence[Found]) -> list[Found]:
+    """Return those parts of a group that serve only the field: b=0 series of a phase encoding that no other part has."""
+    if len(parts) == 1:
+        return []
+    unweighted = [
+        part for part in parts if is_unweighted([part]) or any(_is_short_reversal([part], [each]) for each in parts)
+    ]
+    weighted = [part for part in parts if part not in unweighted]
+    return [part for part in unweighted if weighted and all(_differ(part, other) for other in weighted)]
+
+
+def is_unweighted(parts: Sequence[Found]) -> bool:
+    """Whether some series hold only b=0 volumes, by b-values that can be read."""
+    try:
+        return all(part.series.bval and _unweighted(read_bvals(part.series.bval)) for part in parts)
+    except SparseFODError:
+        return False
+
+
+def _differ(first: Found, second: Found) -> bool:
+    return first.encoding.relation(second.encoding) in ("opposite", "across")
+
+
+def _is_short_reversal(parts: Sequence[Found], scan: Sequence[Found]) -> bool:
+    if any(part.series.bval or part.series.bvec or part.series.world_table for part in parts):
+        return False
+    own = parts[0].encoding
+    is_other = _differ(parts[0], scan[0]) or (
+        bool(own.sign or own.label) and own.relation(scan[0].encoding) == "unknown"
+    )
+    return is_other and 0 < _length(parts) <= min(_LONGEST_SERIES, _length(scan) - 1)
+
+
 def _why_unfittable(parts: Sequence[Found]) -> str | None:
     """A file that cannot be read gives no reason here, so that its fault is reported when the scan is checked."""
+    if is_unweighted(parts):
+        return "it holds only b=0 volumes"
     try:
-        if all(part.series.bval and _unweighted(read_bvals(part.series.bval)) for part in parts):
-            return "it holds only b=0 volumes"
         if 0 < (length := _length(parts)) <= MIN_DIRECTIONS:
             return f"it has only {length} volume{'s' * (length > 1)}, too few to fit"
         tables = [read_table(part.series, np.eye(4), DEFAULT_SETTINGS, None) for part in parts]

@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.errors import NothingSelectedError
-from bids_sparsefod.io.bids.auxiliary import why_auxiliary
+from bids_sparsefod.io.bids.auxiliary import reversed_spares, why_auxiliary
 from bids_sparsefod.io.bids.companions import find_companions
 from bids_sparsefod.io.bids.dataset import Dataset, list_some, open_dataset, select_subjects
+from bids_sparsefod.io.bids.field_maps import Links, field_images, find_links, given_fieldmap
 from bids_sparsefod.io.bids.index import SubjectIndex, dwi_folders, read_filters
-from bids_sparsefod.io.bids.inheritance import Found, describe, group_parts, scan_entities
+from bids_sparsefod.io.bids.inheritance import Found, by_grid, describe, group_parts, scan_entities
 from bids_sparsefod.io.bids.lookalikes import passed_over_scans
 from bids_sparsefod.io.bids.names import Listings, Name, bare_labels, join_entities
+from bids_sparsefod.io.dwi.phase_encoding import number_in
 from bids_sparsefod.io.dwi.scan_files import ScanFiles, Series
 from bids_sparsefod.io.files.text import absolute, require_folder
 
 _BIDS_NAME = re.compile(r"([a-z]+-[a-zA-Z0-9+]+_)+dwi\.nii(\.gz)?")
+_SAME_ECHO_TIME = 1.05  # a ratio
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ def find_scans(
     database_dir: Path | str | None = None,
     derivatives: Sequence[Path | str] = (),
     validate: bool = True,
+    join_runs: bool = False,
 ) -> Discovery:
     """Find the selected scans of a raw or preprocessed dataset, looking into no other subject's folder.
 
@@ -50,6 +54,7 @@ def find_scans(
         database_dir=Path(database_dir).absolute() if database_dir else None,
         derivatives=[require_folder(folder) for folder in derivatives],
         validate=validate,
+        join_runs=join_runs,
     )
     by_subject = {subject: search.scans_of(subject) for subject in select_subjects(dataset.root, participants)}
     scans = tuple(scan for found in by_subject.values() for scan in found)
@@ -77,6 +82,7 @@ class _Search:
     database_dir: Path | None
     derivatives: list[Path]
     validate: bool
+    join_runs: bool
     listings: Listings = field(default_factory=Listings)
     notes: list[str] = field(default_factory=list)
 
@@ -101,15 +107,34 @@ class _Search:
         names = [Name.of(path) for path in index.images()]
         chosen = {path for path in index.images(self.filters) if self._in_sessions(path)}
         images = [describe(name, self.dataset.root, self.listings) for name in names if self._usable(name, chosen)]
-        # Scans are named before the selection is applied, so that jobs with different filters agree on the names.
-        groups, notes = group_parts(images)
-        self.notes += notes
+        others = images + field_images(folder, self.dataset.root, self.listings)
+        groups, spares, doubts = self._groups(images)
         scans = []
-        for entities, parts in zip(scan_entities(groups), groups, strict=True):
+        # Scans are named before the selection is applied, so that jobs with different filters agree on the names.
+        for entities, group in zip(scan_entities(groups), groups, strict=True):
+            parts = [part for part in group if part not in spares]
             selected = [part for part in parts if part.name.path in chosen]
             if selected and not self._is_auxiliary(selected, groups):
-                scans.append(self._scan_files(entities if selected == parts else selected[0].name.entities, selected))
+                links = find_links(selected, [part for part in group if part in spares], others, self.dataset.root)
+                entities = entities if selected == parts else selected[0].name.entities
+                scans.append(self._scan_files(entities, selected, links, doubts.get(parts[0], [])))
         return scans
+
+    def _groups(self, images: list[Found]) -> tuple[list[list[Found]], list[Found], dict[Found, list[str]]]:
+        """Return the images as scans, those of their parts that serve only the field, and warnings by first part."""
+        groups, spares, doubts = [], [], {}
+        for group in group_parts(images, self.join_runs):
+            spares += reversed_spares(group)
+            first, *others = by_grid([part for part in group if part not in spares])
+            groups += [first + [part for part in group if part in spares], *others]
+            if others:
+                message = (
+                    f"{', '.join(parts[0].name.path.name for parts in (first, *others))} were to be joined, but their "
+                    "grids differ in size or lie far apart, so each is fitted alone. To join them, resample them first."
+                )
+                self.notes.append(message)
+                doubts |= {parts[0]: [message] for parts in (first, *others)}
+        return groups, spares, doubts
 
     def _in_sessions(self, path: Path) -> bool:
         return not self.sessions or path.relative_to(self.dataset.root).parts[1].removeprefix("ses-") in self.sessions
@@ -139,14 +164,12 @@ class _Search:
             self.notes += [f"Skipped {part.name.path.name}: {reason}." for part in parts]
         return reason is not None
 
-    def _scan_files(self, entities: dict[str, str], parts: list[Found]) -> ScanFiles:
+    def _scan_files(self, entities: dict[str, str], parts: list[Found], links: Links, doubts: list[str]) -> ScanFiles:
         first = parts[0].name
         companions = find_companions(first, self.dataset.root, self.derivatives, self.listings)
         preprocessed = _is_preprocessed(self.dataset, first)
         warnings = [warning for part in parts for warning in part.warnings] + list(companions.warnings)
-        encodings = {part.phase_encoding for part in parts}
-        if len(encodings) > 1 and not preprocessed:
-            warnings.append("The scan's parts differ in phase encoding, and so in distortion. Correct that first.")
+        warnings += doubts + _unlike_echoes(parts) + list(() if preprocessed else links.warnings)
         faults = [part.fault for part in parts if part.fault]
         if len({join_entities(part.name.entities) for part in parts}) < len(parts):
             faults.append(
@@ -162,17 +185,27 @@ class _Search:
             from_qsiprep=self.dataset.from_qsiprep,
             after_qsiprep=self.dataset.after_qsiprep,
             unused_masks=companions.unused_masks,
+            fieldmaps=links.fieldmaps,
             warnings=tuple(warnings),
             fault=faults[0] if faults else None,
         )
+
+
+def _unlike_echoes(parts: list[Found]) -> list[str]:
+    times = sorted(filter(None, (number_in(part.metadata, "EchoTime") for part in parts)))
+    if not times or times[-1] < _SAME_ECHO_TIME * times[0]:
+        return []
+    return [
+        f"The scan's parts have echo times from {times[0]:g} to {times[-1]:g} s, and so differ in contrast. Fit them apart."
+    ]
 
 
 def _is_preprocessed(dataset: Dataset | None, name: Name) -> bool:
     return (dataset is not None and dataset.is_derivative) or "preproc" in name.entities.get("desc", "")
 
 
-def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str) -> ScanFiles:
-    """Describe three files that were named one by one. QSIPrep's are recognised by their .b file or their dataset."""
+def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str, fieldmaps: Sequence[Path | str] = ()) -> ScanFiles:
+    """Describe files that were named one by one. QSIPrep's are recognised by their .b file or their dataset."""
     dwi, bval, bvec = map(absolute, (dwi, bval, bvec))
     name = Name.of(dwi)
     subject_folder = next((each for each in dwi.parents[1:3] if each.name.startswith("sub-") and each.is_dir()), None)
@@ -189,4 +222,5 @@ def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str) -> ScanFiles
         preprocessed=_is_preprocessed(dataset, name),
         from_qsiprep=from_qsiprep,
         after_qsiprep=dataset is not None and dataset.after_qsiprep,
+        fieldmaps=(given_fieldmap(fieldmaps),) if fieldmaps else (),
     )

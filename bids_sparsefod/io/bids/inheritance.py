@@ -2,14 +2,17 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.errors import BadDataError, SparseFODError
 from bids_sparsefod.io.bids.names import Listings, Name, join_entities
+from bids_sparsefod.io.dwi.phase_encoding import read_encoding
 from bids_sparsefod.io.dwi.scan_files import Series
 from bids_sparsefod.io.files.nifti_reader import open_image
 from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.model.scan.phase_encoding import Encoding
 
 # Images that differ in one of these are versions of the same volumes, or of other days, and not parts of one scheme.
 _NEVER_JOINED = ("ses", "rec", "echo", "part", "chunk", "space", "res", "desc")
@@ -26,10 +29,9 @@ class Found:
     warnings: tuple[str, ...]
     fault: str | None
 
-    @property
-    def phase_encoding(self) -> str:
-        """The direction of phase encoding, as the sidecar or else the name gives it; empty if neither does."""
-        return str(self.metadata.get("PhaseEncodingDirection", self.name.entities.get("dir", "")))
+    @cached_property
+    def encoding(self) -> Encoding:
+        return read_encoding(self.name.path, self.metadata)
 
 
 def describe(image: Name, root: Path, listings: Listings) -> Found:
@@ -49,7 +51,7 @@ def describe(image: Name, root: Path, listings: Listings) -> Found:
         try:
             metadata |= _read_sidecar(sidecar.path)
         except SparseFODError as error:
-            warnings.append(f"A sidecar was ignored, with any MultipartID in it. {error}")
+            warnings.append(f"A sidecar was ignored, with any MultipartID or link in it. {error}")
     series = Series(str(image.path), *(str(path) if path else None for path in (bval, bvec, world_table)))
     return Found(image, series, metadata, tuple(warnings), fault)
 
@@ -66,32 +68,33 @@ def _rank(name: Name) -> tuple[Path, int]:
     return name.path.parent, len(name.entities)
 
 
-def group_parts(images: list[Found]) -> tuple[list[list[Found]], list[str]]:
-    """Return one subject's images as scans, joining those that share a ``MultipartID`` and a grid; and notes."""
+def is_other_version(first: Found, second: Found) -> bool:
+    """Whether two series differ in more than the volumes that they hold, sessions apart."""
+    return any(first.name.entities.get(key) != second.name.entities.get(key) for key in _NEVER_JOINED if key != "ses")
+
+
+def group_parts(images: list[Found], join_runs: bool = False) -> list[list[Found]]:
+    """Return one subject's images in groups: those that share a ``MultipartID`` or, to join runs, a session."""
     groups: dict[Any, list[Found]] = defaultdict(list)
     for image in images:
-        label = image.metadata.get("MultipartID")
+        label = join_runs or image.metadata.get("MultipartID")
         version = tuple(image.name.entities.get(key) for key in _NEVER_JOINED)
         groups[(str(label), version) if label else join_entities(image.name.entities)].append(image)
-    scans, notes = [], []
-    for parts in groups.values():
-        if len({join_entities(part.name.entities) for part in parts}) == 1 or _share_grid(parts):
-            scans.append(parts)
-        else:
-            scans += [[part] for part in parts]
-            notes.append(
-                f"{', '.join(part.name.path.name for part in parts)} share a MultipartID but not a grid, so each is "
-                "fitted alone. To fit them as one, align and join them first."
-            )
-    return scans, notes
+    return list(groups.values())
 
 
-def _share_grid(parts: list[Found]) -> bool:
+def by_grid(parts: list[Found]) -> list[list[Found]]:
+    """Split a group where its grids differ by more than a move."""
+    if len({join_entities(part.name.entities) for part in parts}) == 1:
+        return [parts]
     try:
-        first, *others = (open_image(part.name.path).grid for part in parts)
+        grids = [open_image(part.name.path).grid for part in parts]
     except SparseFODError:
-        return True  # The fault is reported when the joined scan is checked.
-    return all(first.matches(other) for other in others)
+        return [parts]  # The fault is reported when the joined scan is checked.
+    groups: dict[int, list[Found]] = {}
+    for index, (part, grid) in enumerate(zip(parts, grids, strict=True)):
+        groups.setdefault(next((first for first in groups if grid.is_near(grids[first])), index), []).append(part)
+    return list(groups.values())
 
 
 def scan_entities(scans: list[list[Found]]) -> list[dict[str, str]]:

@@ -11,7 +11,7 @@ from bids_sparsefod.io.derivatives.sidecars import describe_image
 from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.gradients import write_gradients
 from bids_sparsefod.io.files.atomic import write_json
-from bids_sparsefod.io.files.nifti_writer import save_volumes
+from bids_sparsefod.io.files.nifti_writer import save_image, save_volumes
 from bids_sparsefod.io.files.tables import write_table
 from bids_sparsefod.preparation.geometry.estimates import Motion
 
@@ -44,6 +44,13 @@ def write_confounds(checked: CheckedScan, motion: Motion, destination: Destinati
         write_json(keys, destination.described_path("confounds", "timeseries.json")),
         write_table(rows, list(_COLUMNS), destination.described_path("confounds", "timeseries.tsv")),
     ]
+
+
+def save_field(checked: CheckedScan, path: Path) -> Path | None:
+    """Write a scan's field in Hz, if it has one and its polarity and readout time are known."""
+    if checked.field is None or checked.field.mm_per_hertz is None:
+        return None
+    return save_image(checked.field.shift / checked.field.mm_per_hertz, checked.grid.affine, path, checked.grid.space)
 
 
 def write_aligned(

@@ -13,13 +13,14 @@ from bids_sparsefod.errors import BadDataError, MissingInputError
 from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, b0_threshold, check_tables, read_table
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.passes import Gathered, flat_volumes
-from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
+from bids_sparsefod.io.dwi.scan_files import FieldMap, GradientSettings, ScanFiles
 from bids_sparsefod.io.dwi.table_faults import normalised_if_true
 from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.frames import bvec_frame
 from bids_sparsefod.preparation.geometry.estimates import Motion
+from bids_sparsefod.preparation.geometry.field.estimates import Field
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _BRAIN_SHARE = 0.3  # Of a field of view, generously.
@@ -41,6 +42,8 @@ class CheckedScan:
         The size of the mask; a generous guess if it is still to be computed.
     estimates : dict
         JSON values with CamelCase keys for the sidecar.
+    field, fieldmap : optional
+        The field that is to be undone, and the files that it came from.
     motion : Motion, optional
         Once it has been measured. If it is corrected, the acquisition is that of the aligned volumes.
     means, gathered
@@ -63,12 +66,26 @@ class CheckedScan:
     means: tuple[np.ndarray, ...] = ()
     gathered: Gathered | None = None
     resampled: ImageFile | None = None
+    field: Field | None = None
+    fieldmap: FieldMap | None = None
 
     def read(self, compute: Compute) -> Iterator[np.ndarray]:
         """Yield each volume that is used, flattened in the file's order: resampled if the scan is, but not repaired."""
         if self.resampled:
             return flat_volumes([self.resampled], np.arange(len(self.volumes)), compute)
         return flat_volumes(self.images, self.volumes, compute)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """Every file that shapes the result."""
+        paths = [path for part in self.files.parts for path in part.paths] + list(
+            self.fieldmap.paths if self.fieldmap else ()
+        )
+        return tuple(dict.fromkeys([*paths, *filter(None, [self.mask_file])]))
+
+    @property
+    def has_one_grid(self) -> bool:
+        return all(image.grid.matches(self.grid) for image in self.images)
 
     @property
     def parts(self) -> np.ndarray:
@@ -96,7 +113,7 @@ def check_scan(
     images = _open_parts(files)
     grid = images[0].grid
     tables = [
-        read_table(part, grid.affine, settings, image.n_volumes, files.from_qsiprep)
+        read_table(part, image.grid.affine, settings, image.n_volumes, files.from_qsiprep)
         for part, image in zip(files.parts, images, strict=True)
     ]
     threshold = b0_threshold(settings, files.from_qsiprep)
@@ -138,8 +155,8 @@ def _open_parts(files: ScanFiles) -> tuple[ImageFile, ...]:
                 f"{image.path} has shape {image.grid.shape + image.volume_shape}. "
                 "Give a 4-D image, with coils combined and one echo."
             )
-        if not image.grid.matches(images[0].grid):
-            raise BadDataError(f"{image.path} is not on the grid of {images[0].path}. Align and join the parts first.")
+        if not image.grid.is_near(images[0].grid):
+            raise BadDataError(f"{image.path} is not on a grid like that of {images[0].path}. Fit the parts apart.")
     return images
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.model.scan.frames import CONVENTIONS, fix_matrix
@@ -54,6 +55,36 @@ class Series:
 
 
 @dataclass(frozen=True)
+class FieldMap:
+    """Files from which one field can be estimated.
+
+    Attributes
+    ----------
+    kind : {"epi", "phasediff", "phases", "fieldmap"}
+        For "epi", the images are echo-planar ones to pair with the scan or with each other.
+    origin : {"linked", "inferred", "given"}
+        Whether the dataset ties them to the scan, they are only its opposite runs, or the user named them.
+    """
+
+    kind: str
+    images: tuple[str, ...]
+    magnitude: str | None = None
+    origin: str = "linked"
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return (*self.images, *filter(None, [self.magnitude]))
+
+    @property
+    def names(self) -> str:
+        return " with ".join(Path(path).name for path in self.images)
+
+    def unused(self, reason: str) -> str:
+        """Return the warning that it was not used."""
+        return f"The field map {self.names} was not used: {reason}."
+
+
+@dataclass(frozen=True)
 class ScanFiles:
     """The files of one scan. Nothing about their content has been checked.
 
@@ -62,7 +93,9 @@ class ScanFiles:
     name : str
         The file name without ``_dwi`` and its extension. No two scans of a dataset share one.
     parts : tuple of Series
-        More than one if a ``MultipartID`` ties them together.
+        More than one if a ``MultipartID`` or ``--join-runs`` ties them together.
+    fieldmaps : tuple of FieldMap
+        What may correct its susceptibility distortion, the first choice first.
     mask, reference : str, optional
         The scan's own brain mask, and peaks to compare results with.
     from_qsiprep, after_qsiprep : bool
@@ -87,6 +120,7 @@ class ScanFiles:
     readable: bool = True
     after_qsiprep: bool = False
     unused_masks: tuple[str, ...] = ()
+    fieldmaps: tuple[FieldMap, ...] = ()
 
     @property
     def images(self) -> tuple[str, ...]:

@@ -23,14 +23,24 @@ _SAMPLE = 100_000  # voxels
 
 
 def table_warnings(
-    scan: MaskedScan, convention: str, applied: str, *, is_sound: bool, compute: Compute = SERIAL
+    scan: MaskedScan,
+    convention: str,
+    applied: str,
+    *,
+    is_sound: bool,
+    affine: np.ndarray | None = None,
+    compute: Compute = SERIAL,
 ) -> tuple[str, ...]:
-    """Return at most one warning. ``applied`` is the --bvec-fix in use; damage would pass for a table out of order."""
+    """Return at most one warning. ``applied`` is the --bvec-fix in use; damage would pass for a table out of order.
+
+    ``affine`` is that of the image to which the .bvec belongs, if it is not the scan's.
+    """
+    affine = scan.affine if affine is None else affine
     if is_sound and (disorder := find_disorder(scan, compute)):
         return (_out_of_step(disorder),)
-    found = find_misalignment(scan, bvec_frame(scan.affine, convention), applied, compute)
+    found = find_misalignment(scan, bvec_frame(affine, convention), applied, compute)
     if found.rotation is not None:
-        return (_rotated(found.rotation, scan.affine, convention),)
+        return (_rotated(found.rotation, affine, convention),)
     return (_mislabelled(found.fixes, applied),) if found.fixes else ()
 
 

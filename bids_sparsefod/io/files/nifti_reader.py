@@ -26,6 +26,7 @@ from bids_sparsefod.model.scan.space import SCANNER_SPACE, Space
 
 MAX_VALUES = 10**10  # An HCP scan has 10**9.
 GRID_TOLERANCE = 0.01  # voxels
+_FURTHEST_MOVE = 0.25  # of a grid's side; further apart, two grids are slabs of different regions
 _GZIP_MAGIC = b"\x1f\x8b"
 _BLOCK = 2**22  # bytes
 _LONGEST_TAIL = 2**24  # bytes after an image that are unpacked in search of gzip's checksum
@@ -56,6 +57,16 @@ class Grid:
         corners = np.array(list(product(*((-0.5, size - 0.5) for size in self.shape))))
         moved = nib.affines.apply_affine(np.linalg.solve(self.affine, other.affine), corners)
         return bool(np.abs(moved - corners).max() < GRID_TOLERANCE)
+
+    def is_near(self, other: "Grid") -> bool:
+        """Whether the other grid is this one, but for the order of its axes and a move that keeps most of it in view."""
+        own, theirs = (
+            sorted(zip(each.shape, nib.affines.voxel_sizes(each.affine).round(2), strict=True))
+            for each in (self, other)
+        )
+        middle = nib.affines.apply_affine(np.linalg.solve(self.affine, other.affine), np.subtract(other.shape, 1) / 2)
+        moved = np.abs(middle - np.subtract(self.shape, 1) / 2) / self.shape
+        return bool(np.allclose(own, theirs, rtol=0, atol=0.02) and moved.max() < _FURTHEST_MOVE)
 
     def __str__(self) -> str:
         sizes = " x ".join(f"{size:.3g}" for size in nib.affines.voxel_sizes(self.affine))

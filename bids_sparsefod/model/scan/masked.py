@@ -27,6 +27,8 @@ class MaskedScan:
         Voxel indices to world (scanner RAS) millimetres.
     noise_kept : float
         The standard deviation of the noise over what it was before our own resampling.
+    stretch : (x, y, z) float32 array, optional
+        The factor by which undoing susceptibility distortion has scaled the mask's signal, and so its noise.
     """
 
     signal: np.ndarray
@@ -35,6 +37,7 @@ class MaskedScan:
     acquisition: Acquisition
     space: Space = SCANNER_SPACE
     noise_kept: float = 1.0
+    stretch: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.signal)

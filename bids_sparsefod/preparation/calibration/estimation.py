@@ -7,7 +7,7 @@ import numpy as np
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.rician import signal_from_mean
-from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.model.tensor import eigenvalues
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.foreground import find_foreground
@@ -54,6 +54,9 @@ def calibrate(
     if isinstance(noise, np.ndarray):
         noise = np.maximum(regridding.to_coarse(noise), noise.min())
     coarse = regridding.coarse_scan(scan, compute)
+    if scan.stretch is not None:
+        stretch = scan.stretch[scan.mask]
+        coarse = replace(coarse, stretch=unmask(np.maximum(regridding.to_coarse(stretch), stretch.min()), coarse.mask))
     found = _calibrate_foreground(coarse, response, noise, compute)
     profile = regridding.to_fine(found.noise_levels(len(coarse)) / found.sigma)
     factors = " x ".join(f"{factor:.3g}" for factor in lattice.factors)

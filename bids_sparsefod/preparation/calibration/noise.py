@@ -7,7 +7,7 @@ Preprocessing makes neighbours share their noise, which a patch then takes for a
 fit would pool it in vain, and its floor stays in the magnitudes. So the level is raised towards the raw scan's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -77,6 +77,12 @@ class Noise:
 
 def choose_noise(scan: MaskedScan, level: float | np.ndarray | None, compute: Compute) -> tuple[Noise, list[str]]:
     """Return the noise that is given, as one level or (n_voxels,), or else estimated; and what to tell the user."""
+    if scan.stretch is not None:  # The noise is smooth, and a given level true, in the scan as it was acquired.
+        stretch = scan.stretch[scan.mask]
+        noise, warnings = choose_noise(
+            replace(scan, signal=scan.signal / stretch[:, None], stretch=None), level, compute
+        )
+        return replace(noise, profile=noise.profile * stretch), warnings
     found = estimate_noise(scan, compute)
     if level is not None:
         given = _given_noise(level, scan)

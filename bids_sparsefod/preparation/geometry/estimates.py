@@ -13,6 +13,15 @@ Outcome = Literal["corrected", "kept", "negligible", "unsettled"]
 _HEAD_RADIUS = 50.0  # mm; the convention of framewise displacement
 
 
+@dataclass(frozen=True)
+class Run:
+    """A volume's part of the scan, a number that parts of one phase encoding share, and that axis if it is known."""
+
+    part: int = 0
+    encoding: int = 0
+    axis: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Preview:
     """How much a shell's volumes differ, on one plane: (2, width, height) before and after alignment.

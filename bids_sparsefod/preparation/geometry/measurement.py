@@ -12,7 +12,7 @@ import numpy as np
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.frames import voxel_axes
 from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
-from bids_sparsefod.preparation.geometry.estimates import Motion, Outcome
+from bids_sparsefod.preparation.geometry.estimates import Motion, Outcome, Run
 from bids_sparsefod.preparation.geometry.interpolation import indices_of
 from bids_sparsefod.preparation.geometry.preview import previews
 from bids_sparsefod.preparation.geometry.registration.between_shells import match_images
@@ -27,6 +27,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEWEST_SLICES = 8
 _FEWEST_VOXELS = 5000  # of tissue, at the finest level
+_OWN_CURRENTS = 10  # volumes. With fewer, a part's anisotropy cannot be told from its motion.
 _SAME_CONTRAST = 1.4  # ratio of b-values
 _SETTLED = 0.12  # the largest standard error that is acted on
 _LEAST_LIKENESS = 0.15  # Unrelated images reach about 0.07.
@@ -45,18 +46,18 @@ def measure_motion(
     shape: tuple[int, ...],
     affine: np.ndarray,
     acquisition: Acquisition,
-    phase_encodings: Sequence[str] | None = None,
+    runs: Sequence[Run],
     compute: Compute = SERIAL,
+    starts: np.ndarray | None = None,
 ) -> Motion:
     """Measure the motion of (x, y, z) volumes, which are read once, and say whether to correct it.
 
-    ``phase_encodings`` has each volume's ``PhaseEncodingDirection``, such as "j-", or "" if it is unknown.
+    ``runs`` has each volume's. ``starts`` are (n_volumes, 4, 4) poses that have been undone in ``volumes`` already.
     """
     nowhere = np.zeros(len(acquisition), bool)
     if min(shape) < _FEWEST_SLICES or np.prod(shape) < _FEWEST_VOXELS:
         return Motion.unsettled(nowhere)
-    encodings = np.array(phase_encodings or [""] * len(acquisition))
-    groups, unweighted = _groups(acquisition, encodings), np.flatnonzero(~acquisition.weighted)
+    groups, unweighted = _groups(acquisition, runs), np.flatnonzero(~acquisition.weighted)
     pyramid = build_pyramid(volumes, shape, affine, [unweighted, *groups], compute)
     levels, fine = pyramid.levels, pyramid.levels[-1]
     gradients = acquisition.directions * np.sqrt(acquisition.bvals / acquisition.bvals.max())[:, None]
@@ -67,7 +68,7 @@ def measure_motion(
         return Motion.unsettled(nowhere)
     head = fine.positions(indices_of(grown(tissue, 1)))
     judge = _Judge(second_moments(fine.positions(indices_of(tissue))), fine.unit, len(acquisition))
-    shells = _align_shells(groups, gradients, encodings, axes, levels, compute)
+    shells = _align_shells(groups, gradients, runs, axes, levels, compute)
     shells = [replace(shell, sharpening=sharpening(fine, shell, head)) for shell in shells]
     settled = [shell for shell in shells if judge.is_settled(shell) and (len(shell.volumes) > 1 or len(groups) > 1)]
     if 2 * sum(len(shell.volumes) for shell in settled) < acquisition.weighted.sum():
@@ -82,13 +83,15 @@ def measure_motion(
     poses, distortions, measured = _trajectory(b0, placed, gradients)
     transforms = distortions @ poses
     matters = any(map(judge.matters, [b0, *settled])) or any(each.is_offset for each in placed)
-    displacements = displacement(transforms - np.eye(4), judge.moments)
-    transforms = _without_small_offset(transforms, acquisition.weighted, placed)
+    undone = np.eye(4) if starts is None else starts
+    matters = matters or bool(np.max(displacement(undone - np.eye(4), judge.moments)) > _LONE * fine.unit)
+    poses, displacements = undone @ poses, displacement(undone @ transforms - np.eye(4), judge.moments)
+    transforms = undone @ _without_small_offset(transforms, acquisition.weighted, placed)
     doubtful = ~measured | np.any([judge.misfits(shell) for shell in (b0, *settled)], axis=0)
     if not matters:  # A whole shell that settles nothing is no cause for doubt while the others lie still.
         doubtful &= np.isin(np.arange(len(measured)), np.concatenate([unweighted, *(each.group for each in placed)]))
     outcome: Outcome = "corrected" if matters else "negligible"
-    eddies, given = displacement(distortions - np.eye(4), judge.moments), bool(encodings[settled[0].volumes[0]])
+    eddies, given = displacement(distortions - np.eye(4), judge.moments), runs[settled[0].volumes[0]].axis is not None
     phase = settled[0].phase if given or eddies.max() > _SETTLED * fine.unit else None  # Weak currents name no axis.
     return Motion(
         outcome,
@@ -108,8 +111,11 @@ def measure_motion(
     )
 
 
-def _groups(acquisition: Acquisition, encodings: np.ndarray) -> list[np.ndarray]:
-    """Return the weighted volumes that share a contrast and a phase encoding, the largest group first."""
+def _groups(acquisition: Acquisition, runs: Sequence[Run]) -> list[np.ndarray]:
+    """Return the weighted volumes that share a contrast and eddy currents, the largest group first.
+
+    Each part has its own currents, unless some are so short that they are better pooled with those encoded alike.
+    """
     merged: list[list[np.ndarray]] = []
     lowest = 0.0
     for shell, bval in zip(acquisition.shells, acquisition.shell_bvals, strict=True):
@@ -119,33 +125,38 @@ def _groups(acquisition: Acquisition, encodings: np.ndarray) -> list[np.ndarray]
             lowest = bval
         merged[-1].append(shell)
     contrasts = [np.sort(np.concatenate(shells)) for shells in merged]
-    groups = [each[encodings[each] == encoding] for each in contrasts for encoding in np.unique(encodings[each])]
+    parts, encodings, groups = np.array([run.part for run in runs]), np.array([run.encoding for run in runs]), []
+    for volumes in contrasts:
+        for encoding in np.unique(encodings[volumes]):
+            alike = volumes[encodings[volumes] == encoding]
+            own = [alike[parts[alike] == part] for part in np.unique(parts[alike])]
+            groups += own if min(map(len, own)) >= _OWN_CURRENTS else [alike]
     return sorted(groups, key=len, reverse=True)
 
 
 def _align_shells(
     groups: list[np.ndarray],
     gradients: np.ndarray,
-    encodings: np.ndarray,
+    runs: Sequence[Run],
     axes: np.ndarray,
     levels: tuple[Level, ...],
     compute: Compute,
 ) -> list[Shell]:
     """The largest group of each phase encoding finds its axis, and lends its currents to those too small for any."""
-    leaders: dict[str, Shell] = {}
+    leaders: dict[int, Shell] = {}
 
     def align(group: np.ndarray, compute: Compute) -> Shell:
-        encoding, shell = str(encodings[group[0]]), Shell.at_rest(group, gradients[group])
-        candidates = axes[["ijk".index(encoding[0])]] if encoding else axes
-        if leader := leaders.get(encoding):
+        run, shell = runs[group[0]], Shell.at_rest(group, gradients[group])
+        candidates = axes if run.axis is None else axes[[run.axis]]
+        if leader := leaders.get(run.encoding):
             shell = replace(shell, phase=leader.phase, currents=leader.currents)
         return align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute)
 
-    firsts = np.unique([encodings[group[0]] for group in groups], return_index=True)[1].tolist()
+    firsts = np.unique([runs[group[0]].encoding for group in groups], return_index=True)[1].tolist()
     shells = {index: align(groups[index], compute) for index in firsts}
     for shell in shells.values():
         if shell.uncertainty < _SETTLED * levels[-1].unit:
-            leaders[str(encodings[shell.volumes[0]])] = shell
+            leaders[runs[shell.volumes[0]].encoding] = shell
     others = [index for index in range(len(groups)) if index not in shells]
     shells |= zip(others, compute.run_all([partial(align, groups[index], SERIAL) for index in others]), strict=True)
     return [shells[index] for index in range(len(groups))]

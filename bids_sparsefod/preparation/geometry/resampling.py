@@ -8,15 +8,17 @@ the scanner's phase-encoding axis. Indices are in the order k, j, i, since that 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
+from functools import partial
 
 import numpy as np
 
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.preparation.damage.prediction import Gaps
 from bids_sparsefod.preparation.geometry import interpolation
-from bids_sparsefod.preparation.geometry.estimates import Motion
+from bids_sparsefod.preparation.geometry.estimates import Motion, Run
 from bids_sparsefod.preparation.geometry.measurement import measure_motion
 from bids_sparsefod.preparation.geometry.registration.pyramid import centred
+from bids_sparsefod.preparation.geometry.streaming import stream
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -170,10 +172,13 @@ class Footprint:
         The voxels that had left the field of view, for each volume that has any.
     noise_kept : float
         The standard deviation of white noise after interpolation, over what it was.
+    stretch : (n,) float32 array or None
+        The factor by which the Jacobian has scaled the noise, as a root mean square. None without a field.
     """
 
     gaps: Gaps
     noise_kept: float
+    stretch: np.ndarray | None
 
 
 def footprint_of(voxels: Voxels, placements: Sequence[Placement], weighted: np.ndarray, compute: Compute) -> Footprint:
@@ -181,13 +186,14 @@ def footprint_of(voxels: Voxels, placements: Sequence[Placement], weighted: np.n
     in_file_order = np.argsort(np.ravel_multi_index(voxels.indices.T.astype(np.intp), voxels.shape[::-1]))
     some = in_file_order[:: len(in_file_order) // _NOISE_POINTS + 1]
 
-    def follow(index: int, _: int) -> tuple[np.ndarray, float]:
-        warp = voxels.warp(placements[index])
-        return np.flatnonzero(warp.unseen), interpolation.noise_kept(warp.coordinates[some])
-
-    lost, kept = zip(*compute.map_chunks(follow, len(placements), chunk=1), strict=True)
-    gaps = {volume: rows for volume, rows in enumerate(lost) if len(rows)}
-    return Footprint(gaps, float(np.sqrt(np.mean(np.array(kept)[weighted]))))
+    gaps, kept, squares = {}, [], np.zeros(len(voxels.indices), np.float32)
+    for volume, warp in enumerate(stream((partial(voxels.warp, each) for each in placements), compute)):
+        if len(rows := np.flatnonzero(warp.unseen)):
+            gaps[volume] = rows
+        if weighted[volume]:
+            kept.append(interpolation.noise_kept(warp.coordinates[some]))
+            squares += np.square(warp.jacobian)
+    return Footprint(gaps, float(np.sqrt(np.mean(kept))), np.sqrt(squares / len(kept)) if len(voxels.field) else None)
 
 
 def align_arrays(
@@ -199,7 +205,8 @@ def align_arrays(
     ``phase_encoding`` is "i", "j" or "k"; by default the data decide.
     """
     volumes, shape = np.moveaxis(data, 3, 0), data.shape[:3]
-    motion = measure_motion(volumes, shape, affine, acquisition, [phase_encoding] * len(volumes), compute)
+    run = Run(axis="ijk".index(phase_encoding[0]) if phase_encoding else None)
+    motion = measure_motion(volumes, shape, affine, acquisition, [run] * len(volumes), compute)
     if not motion.corrected:
         return data, acquisition, motion
     voxels, aligned = Voxels.of(shape, centred(affine, shape)), np.empty(data.shape, np.float32, order="F")

@@ -1,6 +1,7 @@
 """Which of a scan's methods are still to run, going by the records in the output folder."""
 
 import contextlib
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, read_record, write_record
-from bids_sparsefod.io.dwi.phase_encoding import phase_encodings
+from bids_sparsefod.io.dwi.phase_encoding import read_sidecars
 from bids_sparsefod.io.files.digests import digest_file, digest_values
 from bids_sparsefod.methods.choice import choose_method, weights_digest
 from bids_sparsefod.methods.table import METHODS
@@ -77,7 +78,10 @@ def _digest_inputs(job: Job) -> str:
         files = job.files
         paths = [path for part in files.parts for path in part.paths]
         paths += [files.mask] if files.mask and options.mask == "auto" else []
-        facts = [files.from_qsiprep, files.preprocessed, len(files.warnings), phase_encodings(files)]
+        of_field = [path for each in files.fieldmaps for path in each.paths]
+        sidecars = [read_sidecars(path) for path in (*files.images, *of_field)]
+        paths += [path for path in of_field if os.access(path, os.R_OK)]  # One that is missing is only warned of.
+        facts = [files.from_qsiprep, files.preprocessed, len(files.warnings), sidecars]
     else:
         from bids_sparsefod.io.kspace.volumes import gradient_files
 

@@ -119,6 +119,8 @@ class Options:
     skip_bids_validation: bool = _flag(
         False, SCANS, "take files whose names BIDS does not allow, and a folder with no dataset_description.json",
         aliases=("--skip_bids_validator",))
+    join_runs: bool = _flag(
+        False, SCANS, "fit the runs of each session as one scan, even if they share no MultipartID", families=ON_IMAGES)
     derivatives: tuple[Path, ...] = _flag(
         (), SCANS, "where else to look for brain masks, and for reference peaks to score against",
         parse=absolute_path, metavar="DIR", aliases=("-d",))
@@ -146,6 +148,9 @@ class Options:
         families=ON_IMAGES)
     keep_motion: bool = _flag(
         False, RECONSTRUCTION, "only measure head motion and eddy currents and warn of them, and do not correct them",
+        families=ON_IMAGES)
+    keep_distortion: bool = _flag(
+        False, RECONSTRUCTION, "do not correct susceptibility distortion, and only name the field maps",
         families=ON_IMAGES)
     response_only: bool = _flag(
         False, RECONSTRUCTION,

@@ -59,6 +59,7 @@ def _image_jobs(bids_dir: Path, options: Options, methods: tuple[str, ...], part
             database_dir=options.bids_database_dir,
             derivatives=options.derivatives,
             validate=not options.skip_bids_validation,
+            join_runs=options.join_runs,
         )
     except NothingSelectedError as error:
         if find_kspace_files(bids_dir, participants, options.session_label):

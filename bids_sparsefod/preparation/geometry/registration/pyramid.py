@@ -129,11 +129,11 @@ def build_pyramid(
     compute: Compute,
 ) -> Pyramid:
     """Read (x, y, z) volumes, holding few at their full size. Those in each of ``groups`` have a like contrast."""
-    axes, signs = _world_order(affine)
+    axes, signs = world_order(affine)
     affine, shape = affine[:, [*axes, 3]] * [*signs, 1], tuple(shape[axis] for axis in axes)
     affine, sizes = centred(affine, shape), np.linalg.norm(affine[:3, :3], axis=0)
     unit = max(np.max(sizes * shape) / _VOXELS_ACROSS, sizes.min())
-    shrinking = _Shrinking.of(shape, affine, unit, _BLUR[0])
+    shrinking = Shrinking.of(shape, affine, unit, _BLUR[0])
 
     # One block, which the system gets back afterwards. It would not get back many small ones.
     images = np.empty((sum(map(len, groups)), *shrinking.shape), np.float32)
@@ -152,7 +152,7 @@ def build_pyramid(
     return Pyramid(_levels(images, shrinking, gains, ~filled, compute), tuple(damaged))
 
 
-def _world_order(affine: np.ndarray) -> tuple[tuple[int, ...], list[int]]:
+def world_order(affine: np.ndarray) -> tuple[tuple[int, ...], list[int]]:
     """Return the grid's axis that is nearest to each of the world's, and whether it runs with it or against it."""
     cosines = voxel_axes(affine)
     axes = max(permutations(range(3)), key=lambda order: np.abs(cosines[range(3), order]).sum())
@@ -170,7 +170,7 @@ def _magnitudes(volume: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Shrinking:
+class Shrinking:
     """A Gaussian blur onto a coarser grid, as a matrix for each axis, which is several times as quick as a filter."""
 
     matrices: list[np.ndarray]
@@ -179,7 +179,7 @@ class _Shrinking:
     unit: float
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], affine: np.ndarray, unit: float, blur: float) -> "_Shrinking":
+    def of(cls, shape: tuple[int, ...], affine: np.ndarray, unit: float, blur: float) -> "Shrinking":
         matrices, in_view, change = [], [], np.eye(4)
         for axis, (length, size) in enumerate(zip(shape, np.linalg.norm(affine[:3, :3], axis=0), strict=True)):
             count = int(np.clip(round(length * size / unit), min(_FEWEST_PLANES, length), length))
@@ -222,14 +222,14 @@ def _even_out(image: np.ndarray, gains: list[np.ndarray]) -> None:
 
 
 def _levels(
-    images: np.ndarray, shrinking: _Shrinking, gains: list[np.ndarray], blank: np.ndarray, compute: Compute
+    images: np.ndarray, shrinking: Shrinking, gains: list[np.ndarray], blank: np.ndarray, compute: Compute
 ) -> tuple[Level, ...]:
     """Return the level of the images that ``shrinking`` has made, after the coarser ones that are made from them."""
     shares = [along @ matrix.T for along, matrix in zip(gains, shrinking.matrices, strict=True)]
     compute.run_all([partial(_even_out, image, own) for image, *own in zip(images, *shares, strict=True)])
     steps, stacks, blanks = [shrinking], [images], [shrinking(blank)]
     for blur in _BLUR[1:]:
-        step = _Shrinking.of(blanks[-1].shape, steps[-1].affine, 2 * steps[-1].unit, blur)
+        step = Shrinking.of(blanks[-1].shape, steps[-1].affine, 2 * steps[-1].unit, blur)
         stacks.append(np.stack([step(image) for image in stacks[-1]]))
         steps.append(step)
         blanks.append(np.zeros(stacks[-1][0].shape))  # The outline is needed to catch large motion.

@@ -1,0 +1,1 @@
+"""The off-resonance field that distorts echo-planar images: from a reversed pair, or from a field map."""
