@@ -10,13 +10,18 @@ from bids_sparsefod.io.dwi.field_maps import read_volume
 from bids_sparsefod.io.dwi.table_faults import table_warnings
 from bids_sparsefod.io.files.nifti_reader import Grid
 from bids_sparsefod.model.scan.gradient_table import determines_tensor
+from bids_sparsefod.model.robust import MAD_TO_SD
+from bids_sparsefod.preparation.brightness import self_weighted_quantile
 from bids_sparsefod.preparation.damage.screening import Screened
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 if TYPE_CHECKING:
     from bids_sparsefod.preparation.geometry.field.images import Image
 
-_GAIN_TOLERANCE = 0.05
+_NOTABLE_GAIN = 0.05  # A smaller change is evened out too, since it would pass for anisotropy, but without a word.
+_SPIKES = 99  # percentile
+_DARK = 0.3  # of the typical signal
+_CLEAR = 4.0  # standard errors
 
 
 def positioned(checked: CheckedScan, grid: Grid) -> np.ndarray:
@@ -42,14 +47,23 @@ def part_gains(checked: CheckedScan, unweighted: np.ndarray) -> np.ndarray:
 
     ``unweighted`` is the (n_voxels, n_b0) signal of the mask.
     """
-    gains, reference = np.ones(len(checked.images)), None
-    for part in range(len(gains)):
-        values = unweighted[:, checked.parts[~checked.acquisition.weighted] == part]
-        if len(usable := values[np.isfinite(values) & (values > 0)]):
-            level = float(np.percentile(usable, 90))  # Tissue even with no mask, and no spike.
-            reference = reference or level
-            gains[part] = reference / level if abs(level / reference - 1) > _GAIN_TOLERANCE else 1
+    gains, reference, parts = np.ones(len(checked.images)), None, checked.parts[~checked.acquisition.weighted]
+    for part in np.unique(parts):
+        own = unweighted[:, parts == part].mean(axis=1)
+        reference = own if reference is None else reference
+        if (usable := np.isfinite(own + reference) & (own > 0) & (reference > 0)).any():
+            gains[part] = _ratio_in_tissue(reference[usable], own[usable])
     return gains
+
+
+def _ratio_in_tissue(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the typical ratio of two (n,) b=0 signals away from air and fluid; one if chance explains it."""
+    level, ratios = np.sqrt(first) * np.sqrt(second), np.log(first / second)
+    typical = self_weighted_quantile(np.minimum(level, np.percentile(level, _SPIKES, method="lower")), 0.5)
+    ratios = ratios[(level > _DARK * typical) & (level <= typical)]
+    middle = np.median(ratios)
+    error = MAD_TO_SD * np.median(np.abs(ratios - middle)) / np.sqrt(len(ratios))
+    return float(np.exp(middle)) if abs(middle) > _CLEAR * error else 1.0
 
 
 def match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
@@ -61,7 +75,7 @@ def match_gains(checked: CheckedScan, signal: np.ndarray) -> tuple[str, ...]:
     return tuple(
         f"{Path(image.path).name} was scaled by {gain:.3g} to match the first part's b=0."
         for image, gain in zip(checked.images, gains, strict=True)
-        if gain != 1
+        if abs(gain - 1) > _NOTABLE_GAIN
     )
 
 

@@ -1,10 +1,11 @@
 """Least squares for a smooth 3-D image whose data couple only nearby voxels along its middle axis.
 
-The normal equations are ``(B + sum_axis stiffness[axis] * L_axis) x = b``, where ``L`` is the Laplacian with free ends
+The normal equations are ``(B + R) x = b``, where ``R`` is the matrix of a :class:`Penalty`
 and ``B`` has five bands along the middle axis. Conjugate gradients solve them, preconditioned by an exact solution of
 each line along that axis. SciPy's would need the matrix itself, and would use one thread.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,32 +17,47 @@ _CHUNK = 2**17  # voxels; fewer are not worth handing to a thread
 _RIDGE = 1e-5  # of the stiffness; settles an image that has no data at all
 
 
-def roughness(image: np.ndarray, stiffness: np.ndarray) -> float:
-    """Return the penalty: the squared differences between neighbours, times each axis's (3,) stiffness."""
-    return float(sum(k * np.square(np.diff(image, axis=axis)).sum(dtype=float) for axis, k in enumerate(stiffness)))
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """An image's roughness: squared first differences along each axis, and second ones along the middle axis.
 
+    ``stiffness`` is the (3,) weights of the first, and ``bending`` that of the second.
+    """
 
-def tension(image: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-    """Return half the gradient of :func:`roughness`."""
-    total = np.zeros_like(image)
-    for axis, k in enumerate(stiffness.tolist()):
-        pulls, planes = np.moveaxis(k * np.diff(image, axis=axis), axis, 0), np.moveaxis(total, axis, 0)
-        planes[:-1] -= pulls
-        planes[1:] += pulls
-    return total
+    stiffness: np.ndarray
+    bending: float = 0.0
+
+    def of(self, image: np.ndarray) -> float:
+        return float((image * self.pull(image)).sum(dtype=float))
+
+    def pull(self, image: np.ndarray) -> np.ndarray:
+        """Return half the penalty's gradient."""
+        total = np.zeros_like(image)
+        for axis, weight in enumerate(self.stiffness.tolist()):
+            pulls, planes = np.moveaxis(weight * np.diff(image, axis=axis), axis, 0), np.moveaxis(total, axis, 0)
+            planes[:-1] -= pulls
+            planes[1:] += pulls
+        bends = self.bending * np.diff(image, 2, axis=1)
+        total[:, :-2] += bends
+        total[:, 1:-1] -= 2 * bends
+        total[:, 2:] += bends
+        return total
 
 
 class Membrane:
     """One set of normal equations. ``bands`` is (3, a, b, c): the diagonal, then its first and second neighbours."""
 
-    def __init__(self, bands: np.ndarray, stiffness: np.ndarray, compute: Compute) -> None:
+    def __init__(self, bands: np.ndarray, penalty: Penalty, compute: Compute) -> None:
         self._bands, self._compute = np.array(bands, np.float32, order="C"), compute
-        for axis, k in enumerate(stiffness.tolist()):
+        stiffness, identity = penalty.stiffness, np.eye(bands.shape[2])
+        first, second = np.diff(identity, axis=0), np.diff(identity, 2, axis=0)
+        line = stiffness[1] * first.T @ first + penalty.bending * second.T @ second + _RIDGE * stiffness.sum() * identity
+        for offset, band in enumerate(self._bands):
+            band[:, : len(line) - offset] += np.diag(line, offset)[:, None].astype(np.float32)
+        for axis in (0, 2):
             planes = np.moveaxis(self._bands[0], axis, 0)
-            planes[:-1] += k
-            planes[1:] += k
-        self._bands[0] += _RIDGE * stiffness.sum()
-        self._bands[1, :, :-1] -= stiffness[1]
+            planes[:-1] += float(stiffness[axis])
+            planes[1:] += float(stiffness[axis])
         self._across = stiffness[[0, 2]].astype(np.float32)
         self._factors = np.zeros_like(self._bands)
         self._sum(_factorise, self._bands, self._factors)

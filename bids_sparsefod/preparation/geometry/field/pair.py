@@ -14,11 +14,11 @@ import numpy as np
 
 from bids_sparsefod.preparation.geometry import interpolation
 from bids_sparsefod.preparation.geometry.field.images import Image
-from bids_sparsefod.preparation.geometry.registration.tissue import typical_signal
+from bids_sparsefod.preparation.geometry.registration.tissue import tissue_of, typical_signal
 from bids_sparsefod.preparation.geometry.resampling import Placement, Voxels, Warp
-from bids_sparsefod.preparation.geometry.rigid import rigid_jacobian, rigid_matrices
+from bids_sparsefod.preparation.geometry.rigid import rigid_jacobian, rigid_matrices, rigid_parameters, second_moments, step_metric
 from bids_sparsefod.solvers.kernels.compute import Compute
-from bids_sparsefod.solvers.membrane import Membrane, roughness, tension
+from bids_sparsefod.solvers.membrane import Membrane, Penalty
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,16 @@ class _Stage:
 
 
 _STAGES = (_Stage(14, 0.7, 8, True), _Stage(24, 0.6, 6, True), _Stage(44, 0.5, 5, True), _Stage(112, 0.4, 5, False))
-_STIFFNESS = 0.03  # the cost of a gradient of one, in squared typical signals
+_STIFFNESS = 0.02  # the cost of a gradient of one, in squared typical signals
+_BENDING = 2.0  # The same for a curvature of one per mm along the axis. It keeps noise out of the Jacobian.
 _BRIGHT = 1.0  # typical signals
 _STEEPEST, _FOLDING = 0.85, 10.0  # A shift that is steeper would soon fold an image over, and costs this much more.
 _TOLERANCE, _MOST_ITERATIONS = 0.1, 30  # of each linear solution
 _CONVERGED = 0.01  # the share of the cost that a step has to remove
 _HALVINGS = 4
-_DAMPING = 1e-3
+_DAMPING = 1e-3  # of each parameter's own curvature
+_RESTRAINT = 0.01  # The share of the cost that a motion of 1 mm has to remove. A round phantom would turn freely.
+_TUNING = 0.3  # How far a head's median field lies from zero, over the field's standard deviation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,27 @@ def fit_pair(images: tuple[Image, Image], steps: np.ndarray, compute: Compute, *
         spacing = max(extent / stage.across, first.sizes.min())
         level = _Level((first.shrunk(spacing, stage.blur), second.shrunk(spacing, stage.blur)), steps, stage, compute)
         fit = level.descend(replace(fit, shift=fit.shift.onto(level.images[0])))
-    return replace(fit, shift=fit.shift.onto(images[0]))
+    fit = replace(fit, shift=fit.shift.onto(images[0]))
+    return _with_likely_offset(fit, images[0], steps)
+
+
+def _with_likely_offset(fit: PairFit, first: Image, steps: np.ndarray) -> PairFit:
+    """Share the median shift between a constant field and a move along the axis, which no image can tell apart.
+
+    The scanner is tuned so that the constant is small, and a head moves along this axis about as far as along the
+    others. Each gets the share of its expected variance. So a still head keeps the whole shift as field.
+    """
+    tissue = tissue_of(first.values)
+    shifts, points = fit.shift.values[tissue], np.argwhere(tissue) @ first.affine[:3, :3].T + first.affine[:3, 3]
+    moves = points @ (fit.pose[:3, :3] - np.eye(3)).T + fit.pose[:3, 3]
+    across = np.mean(np.square(moves).sum(axis=1) - np.square(moves @ steps[0])) / 2
+    by_motion = across / np.square(steps[0] - steps[1]).sum()
+    offset = float(np.median(shifts) * by_motion / (by_motion + np.square(_TUNING * shifts.std()) + 1e-12))
+    # Move the undistorted head by the offset. Both images are then read just where they were.
+    back, pose = np.eye(4), fit.pose.copy()
+    back[:3, 3], pose[:3, 3] = -offset * steps[0], pose[:3, 3] + offset * steps[1]
+    shift = fit.shift.onto(first, back)
+    return replace(fit, shift=replace(shift, values=shift.values - offset), pose=pose @ back)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +125,9 @@ class _Level:
     def __init__(self, images: tuple[Image, Image], steps: np.ndarray, stage: _Stage, compute: Compute) -> None:
         self.images, self._steps, self._stage, self._compute = images, steps, stage, compute
         grid = images[0]
-        self._stiffness = _STIFFNESS / grid.sizes[::-1] ** 2
+        self._penalty = Penalty(_STIFFNESS / grid.sizes[::-1] ** 2, _BENDING / float(grid.sizes[1]) ** 4)
+        self._points = np.moveaxis(np.indices(grid.shape[::-1])[::-1], 0, -1) @ grid.affine[:3, :3].T + grid.affine[:3, 3]
+        self._metric = step_metric(second_moments(self._points[tissue_of(grid.values).T]))
         # By how much each image is stretched where the shift rises by 1 mm from the voxel before to the one after.
         self._stretches = (steps @ grid.affine[:3, 1] / grid.sizes[1] ** 2 / 2).tolist()
 
@@ -111,7 +136,8 @@ class _Level:
         state = self._read(fit)
         for _ in range(self._stage.steps):
             weights = self._weights(state)
-            cost, (change, others) = self._cost(state, weights), self._step(state, weights)
+            cost = self._cost(state, weights)
+            change, others = self._step(state, weights, cost)
             for share in 0.5 ** np.arange(_HALVINGS, dtype=np.float32):
                 trial = self._read(self._moved(state.fit, share * change, share * others))
                 if (gained := cost - self._cost(trial, weights)) > 0:
@@ -151,9 +177,14 @@ class _Level:
 
     def _cost(self, state: _State, weights: np.ndarray) -> float:
         misfit = weights * np.square(state.residual) + _FOLDING * np.square(self._excess(state.fit))
-        return float(misfit.sum(dtype=float)) + roughness(state.fit.shift.values.T, self._stiffness)
+        motion = rigid_parameters(state.fit.pose)
+        cost = float(misfit.sum(dtype=float)) + self._penalty.of(state.fit.shift.values.T)
+        return cost * self._restraint(motion)
 
-    def _step(self, state: _State, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _restraint(self, motion: np.ndarray) -> float:
+        return 1 + _RESTRAINT * float(motion @ self._metric @ motion)
+
+    def _step(self, state: _State, weights: np.ndarray, cost: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the step of the (z, y, x) shift, and that of the pose's six parameters and the gain's logarithm."""
         first, second, gain = state.first, state.second, np.float32(state.fit.gain)
         # A voxel's residual changes by `own` times its own shift, and by `beside` times its neighbours' difference.
@@ -175,10 +206,10 @@ class _Level:
         bands[1, :, :-1] -= bands[1, :, 1:].copy()
         bands[2, :, :-1] = -outer[:, 1:]
         solve = partial(
-            Membrane(bands, self._stiffness, self._compute).solve, tolerance=_TOLERANCE, most_steps=_MOST_ITERATIONS
+            Membrane(bands, self._penalty, self._compute).solve, tolerance=_TOLERANCE, most_steps=_MOST_ITERATIONS
         )
         gradient = pulled(weights * state.residual, _FOLDING * steepness * excess)
-        change = solve(-gradient - tension(state.fit.shift.values.T, self._stiffness))
+        change = solve(-gradient - self._penalty.pull(state.fit.shift.values.T))
         if not self._stage.fits_motion:
             return change, np.zeros(7)
 
@@ -191,7 +222,9 @@ class _Level:
         mimicked = np.tensordot(couplings, mimics, [(1, 2, 3)] * 2)
         curvature = plain - (mimicked + mimicked.T) / 2 + _DAMPING * np.diag(np.diag(plain))
         descent = -np.tensordot(weighted, state.residual, 3) - np.tensordot(couplings, change, 3)
-        others = np.linalg.lstsq(curvature, descent, rcond=None)[0]
+        motion, rigid = rigid_parameters(state.fit.pose), basis[:6]
+        prior = _RESTRAINT * cost / self._restraint(motion) ** 2 * rigid.T @ self._metric
+        others = np.linalg.lstsq(curvature + prior @ rigid, descent - prior @ motion, rcond=None)[0]
         return change - np.tensordot(others.astype(np.float32), mimics, 1), basis @ others
 
     def _motion_columns(self, state: _State) -> tuple[np.ndarray, np.ndarray]:
@@ -199,10 +232,9 @@ class _Level:
 
         The basis lacks the translation along the phase-encoding axis, which is the same as a constant field.
         """
-        second, grid, fit = state.second, self.images[0], state.fit
+        second, fit = state.second, state.fit
         slopes = np.stack([second.slope(fit.pose[:3, axis]) for axis in range(3)], axis=-1)
-        points = Voxels.of(grid.shape, grid.affine).indices[:, ::-1] @ grid.affine[:3, :3].T + grid.affine[:3, 3]
-        rigid = rigid_jacobian(points.astype(np.float32).reshape(slopes.shape), slopes)
+        rigid = rigid_jacobian(self._points.astype(np.float32), slopes)
         columns = np.concatenate([np.moveaxis(rigid, -1, 0), [second.values * second.jacobian]])
         basis = np.eye(7)
         basis[:3, :3] = np.linalg.svd(self._steps[:1])[2].T

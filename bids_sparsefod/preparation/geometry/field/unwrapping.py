@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 from bids_sparsefod.preparation.geometry.field.images import Image
 from bids_sparsefod.preparation.geometry.registration.tissue import typical_signal
 from bids_sparsefod.solvers.kernels.compute import Compute
-from bids_sparsefod.solvers.membrane import Membrane, tension
+from bids_sparsefod.solvers.membrane import Membrane, Penalty
 
 _DARK = 0.2  # of the typical magnitude: the phase of darker voxels is noise
 _COHERENT = 0.6  # Without a magnitude: how far the steps of phase round a voxel must agree. Noise reaches about 0.3.
@@ -38,9 +38,9 @@ def smooth_field(values: Image, magnitude: np.ndarray | None, period: float | No
     field = field[tuple(nearest)].astype(np.float32)
     # Vessels and the skull's edge leave single wild voxels, which smoothing would only spread.
     field = ndimage.median_filter(field, footprint=ndimage.generate_binary_structure(3, 1), mode="nearest")
-    bands, stiffness = np.zeros((3, *field.shape), np.float32), (_SMOOTHING / values.sizes) ** 2
+    bands, penalty = np.zeros((3, *field.shape), np.float32), Penalty((_SMOOTHING / values.sizes) ** 2)
     bands[0] = head * trust**2
-    change = Membrane(bands, stiffness, compute).solve(-tension(field, stiffness), _TOLERANCE, _MOST_ITERATIONS)
+    change = Membrane(bands, penalty, compute).solve(-penalty.pull(field), _TOLERANCE, _MOST_ITERATIONS)
     return replace(values, values=field + change)
 
 
