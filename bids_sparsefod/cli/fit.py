@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="FILE",
-        help="correct susceptibility distortion with a reversed b=0, or with a phase difference, two phases or a field map and its magnitude; each with its JSON sidecar",
+        help="correct susceptibility distortion with a reversed b=0, or with a phase difference, two phases or a field "
+        "map and its magnitude; each has its JSON sidecar beside it",
     )
     add_flags(parser, methods, on_dataset=False)
 
@@ -47,7 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
     from bids_sparsefod.workflows.plan.job import ImageJob, methods_to_run
 
     output_dir = options.output_dir
-    files = loose_scan(arguments.dwi, arguments.bval, arguments.bvec, arguments.fieldmap)
+    files = loose_scan(arguments.dwi, arguments.bval, arguments.bvec, fieldmaps=arguments.fieldmap)
     if output_dir.resolve() == arguments.dwi.parent.resolve():
         raise UsageError(
             f"The output folder {output_dir} holds the input, whose mask could be replaced. "

@@ -9,7 +9,7 @@ os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 _NAMES = {
     "preparation": ("CheckScan", "FindMask", "LoadScan", "Calibrate"),
-    "motion": ("EstimateField", "AlignScan"),
+    "geometry": ("EstimateField", "AlignScan"),
     "fibres": ("BuildDictionary", "FitFibres", "FindPeaks", "ComputeFOD", "MapFibres"),
     "signal": ("FitSignal", "RecoverScan", "MapSignal"),
     "tensor": ("CheckKSpace", "FitTensors", "MapTensors"),

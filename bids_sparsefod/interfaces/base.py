@@ -3,6 +3,7 @@
 import functools
 import logging
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,12 @@ from threadpoolctl import ThreadpoolController
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
 from bids_sparsefod.interfaces.progress import Progress
+from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.digests import digest_values
 from bids_sparsefod.methods.base import Family, Method
 from bids_sparsefod.methods.choice import choose_method, weights_digest
+from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 logger = logging.getLogger(__name__)
@@ -101,6 +104,13 @@ class Step(SimpleInterface):
         source = self.optional("source")
         logger.info("%s%s", f"{Path(source).name}: " if source else "", message)
 
+    def warn(self, warnings: Iterable[str]) -> None:
+        """Put warnings in Nipype's log, for someone's own graph. The commands hide it, and list them at the end."""
+        source = self.optional("source")
+        for text in warnings:
+            level = logging.INFO if is_note(text) else logging.WARNING
+            logging.getLogger("nipype.interface").log(level, "%s%s", f"{Path(source).name}: " if source else "", text)
+
     def optional(self, name: str) -> Any:
         """Return an input, or None if it is not set."""
         value = getattr(self.inputs, name)
@@ -120,6 +130,26 @@ class Step(SimpleInterface):
             raise CannotWriteError(
                 f"Cannot write {path}: {error.strerror}. Free some space or choose another --work-dir."
             ) from None
+
+
+class PlacedInputSpec(StepInputSpec):
+    """Inputs of a :class:`Writer`."""
+
+    destination = traits.Instance(Destination, desc="where the app wants the files; by default the step's own folder")
+
+
+class Writer(Step):
+    """A step that writes a scan's outputs: among the app's results or, in someone's own graph, in its own folder."""
+
+    @property
+    def always_run(self) -> bool:
+        """Nipype can vouch only for files in its own folder."""
+        return self.optional("destination") is not None
+
+    @property
+    def destination(self) -> Destination:
+        name = Path(self.optional("source") or "scan").name
+        return self.optional("destination") or Destination(self.folder, name.split(".")[0].removesuffix("_dwi"))
 
 
 class Sink(Step):

@@ -6,10 +6,16 @@ from typing import Any
 
 from nipype.interfaces.base import Directory, File, TraitedSpec, traits
 
-from bids_sparsefod.interfaces.base import MethodInputSpec, Sink, Step, StepInputSpec, WrittenOutputSpec
-from bids_sparsefod.io.derivatives.destinations import Destination
+from bids_sparsefod.interfaces.base import (
+    MethodInputSpec,
+    PlacedInputSpec,
+    Sink,
+    StepInputSpec,
+    Writer,
+    WrittenOutputSpec,
+)
+from bids_sparsefod.io.derivatives.geometry import write_confounds, write_field
 from bids_sparsefod.io.derivatives.maps import Maps
-from bids_sparsefod.io.derivatives.motion import write_confounds
 from bids_sparsefod.io.derivatives.output_tree import source_uris
 from bids_sparsefod.io.derivatives.records import Record, finish_record
 from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_result, describe_scan
@@ -30,11 +36,10 @@ _RESULT_LISTS = tuple(
 )
 
 
-class _WriterInputSpec(StepInputSpec):
+class _WriterInputSpec(PlacedInputSpec):
     notes_file = File(exists=True, desc="from LoadScan")
     calibration_file = File(exists=True, desc="from Calibrate")
-    aligned_file = File(exists=True, desc="the checked_file of AlignScan, for the table of motion")
-    destination = traits.Instance(Destination, desc="where the app wants the files; by default the step's own folder")
+    aligned_file = File(exists=True, desc="the checked_file of AlignScan, for the table of motion and the field")
     bids_dir = Directory(exists=True, desc="the dataset to which sources are relative")
     output_dir = Directory(desc="the dataset whose description names the folders of other sources")
 
@@ -44,17 +49,8 @@ class _WriterOutputSpec(WrittenOutputSpec):
     mask_file = File(exists=True, desc="the mask that was used")
 
 
-class _Writer(Step):
+class _Writer(Writer):
     """What the two writers share."""
-
-    @property
-    def always_run(self) -> bool:
-        """Nipype can vouch only for files in its own folder."""
-        return self.optional("destination") is not None
-
-    def _destination(self) -> Destination:
-        name = Path(self.optional("source") or "scan").name
-        return self.optional("destination") or Destination(self.folder, name.split(".")[0].removesuffix("_dwi"))
 
     def _describe_scan(self, n_voxels: int) -> dict[str, Any]:
         notes_file, calibration_file = map(self.optional, ("notes_file", "calibration_file"))
@@ -67,15 +63,19 @@ class _Writer(Step):
         notes = replace(notes, sources=tuple(sources), facts=facts)
         return describe_scan(notes, store.load(calibration_file, Calibration) if calibration_file else None, n_voxels)
 
-    def _write_confounds(self) -> list[Path]:
+    def _write_geometry(self, sidecar: dict[str, Any]) -> list[Path]:
         checked = store.load(path, CheckedScan) if (path := self.optional("aligned_file")) else None
-        return write_confounds(checked, checked.motion, self._destination()) if checked and checked.motion else []
+        if checked is None or checked.motion is None:
+            return []
+        return write_confounds(checked, checked.motion, self.destination) + write_field(
+            checked, sidecar, self.destination
+        )
 
     def _outputs_of(self, paths: list[Path], sidecar: dict[str, Any]) -> dict[str, Any]:
         return {
             "out_files": [str(path) for path in paths],
             "sidecar_file": str(write_json(sidecar, self.folder / "sidecar.json")),
-            "mask_file": str(self._destination().described_path("brain", "mask.nii.gz")),
+            "mask_file": str(self.destination.described_path("brain", "mask.nii.gz")),
         }
 
 
@@ -87,6 +87,7 @@ class _WriteDerivativesInputSpec(MethodInputSpec, _WriterInputSpec):
 class _WriteDerivativesOutputSpec(_WriterOutputSpec):
     peaks_file = File(exists=True, desc="the peaks, if the method has them")
     fod_file = File(exists=True, desc="the FOD, if the method has one")
+    density_file = File(exists=True, desc="the fibre density, if the method has one")
 
 
 class WriteDerivatives(_Writer):
@@ -106,14 +107,17 @@ class WriteDerivatives(_Writer):
 
     def _run_step(self) -> dict[str, Any]:
         method, settings = choose_method(self.inputs.method, self.inputs.settings)
-        maps, destination = store.load(self.inputs.maps_file, Maps), self._destination()
-        sidecar = describe_result(self._describe_scan(int(maps.mask.sum())), method, settings, maps)
+        maps, destination = store.load(self.inputs.maps_file, Maps), self.destination
+        scan_keys = self._describe_scan(int(maps.mask.sum()))
+        sidecar = describe_result(scan_keys, method, settings, maps)
+        logged = scan_keys["Warnings"] if self.optional("calibration_file") else []  # by LoadScan and Calibrate
+        self.warn(text for text in sidecar["Warnings"] if text not in logged)
         sidecar["Quality"] = summarise_maps(maps)
-        paths = write_mask(maps, sidecar, destination) + self._write_confounds()
+        paths = write_mask(maps, sidecar, destination) + self._write_geometry(sidecar)
         paths += write_maps(maps, method.name, sidecar, destination, self.compute)
         if recovered_file := self.optional("recovered_file"):
             paths += write_recovered(store.load(recovered_file, MaskedScan), method.name, sidecar, destination)
-        named = {param: destination.map_path(method.name, param, ".nii.gz") for param in ("peaks", "fod")}
+        named = {param: destination.map_path(method.name, param, ".nii.gz") for param in ("peaks", "fod", "density")}
         return self._outputs_of(paths, sidecar) | {
             f"{p}_file": str(named[p]) for p in named.keys() & maps.images.keys()
         }
@@ -130,11 +134,11 @@ class WriteResponse(_Writer):
     input_spec, output_spec = _WriteResponseInputSpec, _WriterOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        scan, destination = store.load(self.inputs.scan_file, MaskedScan), self._destination()
+        scan, destination = store.load(self.inputs.scan_file, MaskedScan), self.destination
         response = store.load(self.inputs.calibration_file, Calibration).response
         sidecar = self._describe_scan(len(scan))
         provenance = {key: value for key, value in sidecar.items() if key != "FormatVersion"}
-        paths = write_mask(scan, sidecar, destination) + self._write_confounds()
+        paths = write_mask(scan, sidecar, destination) + self._write_geometry(sidecar)
         paths.append(write_response(response, f"{destination.prefix}_response.json", **provenance))
         return self._outputs_of(paths, sidecar)
 

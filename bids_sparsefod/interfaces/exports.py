@@ -14,7 +14,7 @@ from bids_sparsefod.io.files import store
 class _ExportFibresInputSpec(StepInputSpec):
     maps_file = File(exists=True, mandatory=True, desc="stored Maps with peaks, or with a tensor's V1 and FA")
     formats = traits.List(traits.Enum(*EXPORT_FORMATS), mandatory=True, desc="what to write")
-    stem = traits.Str(mandatory=True, desc="the absolute path that the exports' paths start with")
+    stem = traits.Str(mandatory=True, desc="what the exports' paths start with; if relative, in the step's folder")
 
 
 class ExportFibres(Sink):
@@ -34,5 +34,5 @@ class ExportFibres(Sink):
 
     def _run_step(self) -> dict[str, Any]:
         maps = store.load(self.inputs.maps_file, Maps)
-        written = write_exports(maps, self.inputs.formats, self.inputs.stem, self.compute)
+        written = write_exports(maps, self.inputs.formats, str(self.folder / self.inputs.stem), self.compute)
         return {"out_files": [str(path) for path in written]}

@@ -4,9 +4,8 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
-from bids_sparsefod.interfaces.base import Sink, WrittenOutputSpec
+from bids_sparsefod.interfaces.base import PlacedInputSpec, Writer, WrittenOutputSpec
 from bids_sparsefod.interfaces.signal import TargetInputSpec
-from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.export_formats import PREDICTED_FORMATS
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.derivatives.tensor_images import TENSOR_SIDECARS, tensor_images
@@ -26,22 +25,26 @@ _PREDICTED = (
 )
 
 
-class _ExportPredictionsInputSpec(TargetInputSpec):
+class _ExportPredictionsInputSpec(TargetInputSpec, PlacedInputSpec):
     scan_file = File(exists=True, mandatory=True, desc="from LoadScan")
     calibration_file = File(exists=True, mandatory=True, desc="from Calibrate")
     fit_file = File(exists=True, mandatory=True, desc="a fibre method's fit")
     sidecar_file = File(exists=True, mandatory=True, desc="from WriteDerivatives")
     formats = traits.List(traits.Enum(*PREDICTED_FORMATS), mandatory=True, desc="what to write")
-    destination = traits.Instance(Destination, mandatory=True)
 
 
-class ExportPredictions(Sink):
+class _ExportPredictionsOutputSpec(WrittenOutputSpec):
+    fa_file = File(exists=True, desc="with the format tensor")
+    md_file = File(exists=True, desc="with the format tensor")
+
+
+class ExportPredictions(Writer):
     """Write the tensor maps of a fit's signal, or that signal in other directions, beside the method's images."""
 
-    input_spec, output_spec = _ExportPredictionsInputSpec, WrittenOutputSpec
+    input_spec, output_spec = _ExportPredictionsInputSpec, _ExportPredictionsOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        inputs, paths = self.inputs, []
+        inputs, paths, named = self.inputs, [], {}
         scan, calibration = store.load(inputs.scan_file, MaskedScan), store.load(inputs.calibration_file, Calibration)
         fit, sidecar = store.load(inputs.fit_file, FibreFit), read_json(inputs.sidecar_file)
         method = sidecar["Model"]["Name"]
@@ -50,9 +53,10 @@ class ExportPredictions(Sink):
             maps = Maps(scan.mask, scan.affine, images, TENSOR_SIDECARS, space=scan.space)
             keys = sidecar | {"TensorBValues": tensor_bvals(scan).round(1).tolist()}
             keys["Quality"] = sidecar["Quality"] | summarise_maps(maps)
-            paths += write_maps(maps, method, keys, inputs.destination, self.compute)
+            paths += write_maps(maps, method, keys, self.destination, self.compute)
+            named = {f"{p}_file": str(self.destination.map_path(method, p, ".nii.gz")) for p in ("fa", "md")}
         if "dwi" in inputs.formats:
             directions = target_directions(inputs.resample_to, scan.affine, inputs.bvec_convention, inputs.bvec_fix)
             dense = predict_scan(fit, scan, calibration, scan.acquisition.shell_bvals, directions, self.compute)
-            paths += write_recovered(dense, method, {"Description": _PREDICTED} | sidecar, inputs.destination)
-        return {"out_files": [str(path) for path in paths]}
+            paths += write_recovered(dense, method, {"Description": _PREDICTED} | sidecar, self.destination)
+        return {"out_files": [str(path) for path in paths], **named}

@@ -68,7 +68,7 @@ class CheckScan(Step):
         paths = {name: self.optional(name) for name in ("dwi_file", "bval_file", "bvec_file")}
         if missing := [name for name, path in paths.items() if path is None]:
             raise UsageError(f"CheckScan has no {' and no '.join(missing)}. Set or connect that input.")
-        return loose_scan(*paths.values(), self.optional("fieldmap_files") or ())
+        return loose_scan(*paths.values(), fieldmaps=self.optional("fieldmap_files") or ())
 
 
 class _CheckedInputSpec(StepInputSpec):
@@ -132,6 +132,7 @@ class LoadScan(Step):
         checked = store.load(self.inputs.checked_file, CheckedScan)
         mask = load_mask(self.inputs.mask_file, checked.grid)[0]
         loaded = load_scan(checked, mask, keep_outliers=self.inputs.keep_outliers, compute=self.compute)
+        self.warn(loaded.warnings)
         scan = replace(loaded.scan, space=checked.grid.space)
         notes = InputNotes(
             sources=checked.sources,
@@ -179,6 +180,7 @@ class Calibrate(Step):
         noise_file = self.optional("noise_file")
         noise = load_noise_map(noise_file, scan) if noise_file else self.optional("sigma")
         calibration = calibrate(scan, response=self.optional("response"), noise=noise, compute=self.compute)
+        self.warn(calibration.warnings)
         response = calibration.response
         self.say(f"SNR {calibration.snr:.1f}, response {response.axial:.2e},{response.radial:.2e} mm^2/s")
         return {"calibration_file": self.store(calibration, "calibration")}

@@ -9,6 +9,7 @@ from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.phase_encoding import read_encoding, read_sidecars
 from bids_sparsefod.io.dwi.scan_files import ScanFiles
 from bids_sparsefod.model.notes import note
+from bids_sparsefod.preparation.geometry.account import motion_warnings
 
 _MIXED = (
     "The scan's parts differ in phase encoding, and so in distortion, which was not corrected. "
@@ -49,7 +50,13 @@ def distortion_keys(checked: CheckedScan, mask: np.ndarray) -> dict[str, Any]:
     }
 
 
-def distortion_warnings(checked: CheckedScan, mask: np.ndarray) -> tuple[str, ...]:
+def geometry_warnings(checked: CheckedScan, mask: np.ndarray, fitted: np.ndarray) -> tuple[str, ...]:
+    """Say what distortion and motion were found and undone. ``fitted`` are the numbers of the volumes that are kept."""
+    moved = motion_warnings(checked.motion, checked.volumes, fitted) if checked.motion else ()
+    return _distortion_warnings(checked, mask) + moved
+
+
+def _distortion_warnings(checked: CheckedScan, mask: np.ndarray) -> tuple[str, ...]:
     """Say what was undone, or that the scan's parts do not fit each other without it."""
     if checked.field is not None and checked.fieldmap is not None:
         size = (

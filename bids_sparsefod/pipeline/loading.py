@@ -10,11 +10,10 @@ from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.passes import gather
 from bids_sparsefod.model.notes import is_note, note
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
-from bids_sparsefod.pipeline.account import distortion_keys, distortion_warnings
+from bids_sparsefod.pipeline.account import distortion_keys, geometry_warnings
 from bids_sparsefod.pipeline.parts import check_tables, match_gains
 from bids_sparsefod.preparation.cleaning import clean_scan
 from bids_sparsefod.preparation.damage.screening import OutlierMap, screen
-from bids_sparsefod.preparation.geometry.account import motion_warnings
 from bids_sparsefod.preparation.geometry.field_of_view import seen_enough, with_gaps_predicted
 from bids_sparsefod.solvers.kernels.compute import Compute
 
@@ -52,12 +51,7 @@ def read_voxels(checked: CheckedScan, mask: np.ndarray, compute: Compute) -> Loa
         raise UsageError(
             "This scan has to be resampled before it is read. Give LoadScan the checked_file of AlignScan."
         )
-    if checked.resampled:
-        from bids_sparsefod.pipeline.alignment import footprint
-
-        mask = seen_enough(mask, footprint(checked, mask, compute).gaps, checked.acquisition)
-        if not mask.any():
-            raise BadDataError(f"{source}: motion took all of the mask out of the field of view. Give a larger mask.")
+    mask = seen_mask(checked, mask, compute)
     is_read = checked.gathered is not None and np.array_equal(checked.gathered.mask, mask)
     gathered = checked.gathered if checked.gathered and is_read else gather(checked.read(compute), weighted, mask)
     warnings = checked.warnings + match_gains(checked, gathered.signal)
@@ -69,11 +63,27 @@ def read_voxels(checked: CheckedScan, mask: np.ndarray, compute: Compute) -> Loa
     if n_outside := np.count_nonzero(gathered.b0_gaps & ~mask):
         warnings += (note(f"Found NaN or infinite values at b=0 in {n_outside:,} voxels outside the mask."),)
     if checked.resampled:
+        from bids_sparsefod.pipeline.alignment import footprint
+
         left = footprint(checked, scan.mask, compute)
         stretch = None if left.stretch is None else unmask(left.stretch, scan.mask)
         scan = replace(with_gaps_predicted(scan, left.gaps), noise_kept=left.noise_kept, stretch=stretch)
         warnings += _unseen_note(n_masked - int(mask.sum()), n_masked)
     return LoadedScan(scan, gathered.b0, warnings, checked.estimates)
+
+
+def seen_mask(checked: CheckedScan, mask: np.ndarray, compute: Compute) -> np.ndarray:
+    """Return an (x, y, z) mask without the voxels that were too seldom in the field of view."""
+    if not checked.resampled:
+        return mask
+    from bids_sparsefod.pipeline.alignment import footprint
+
+    mask = seen_enough(mask, footprint(checked, mask, compute).gaps, checked.acquisition)
+    if not mask.any():
+        raise BadDataError(
+            f"{checked.files.images[0]}: motion took all of the mask out of the field of view. Give a larger mask."
+        )
+    return mask
 
 
 def _unseen_note(n_unseen: int, n_masked: int) -> tuple[str, ...]:
@@ -98,7 +108,6 @@ def repair_voxels(checked: CheckedScan, loaded: LoadedScan, keep_outliers: bool,
         "Outliers": screened.keys or None,
         "Distortion": distortion_keys(checked, scan.mask),
     }
-    warnings = (raw,) * (not checked.files.preprocessed) + loaded.warnings + distortion_warnings(checked, scan.mask)
-    if checked.motion is not None:
-        warnings += motion_warnings(checked.motion, checked.volumes, screened.volumes)
+    warnings = (raw,) * (not checked.files.preprocessed) + loaded.warnings
+    warnings += geometry_warnings(checked, scan.mask, screened.volumes)
     return LoadedScan(scan, loaded.b0, warnings + damage + table, estimates, screened.outlier_map)

@@ -9,8 +9,8 @@ from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.field_maps import read_volume
 from bids_sparsefod.io.dwi.table_faults import table_warnings
 from bids_sparsefod.io.files.nifti_reader import Grid
-from bids_sparsefod.model.scan.gradient_table import determines_tensor
 from bids_sparsefod.model.robust import MAD_TO_SD
+from bids_sparsefod.model.scan.gradient_table import determines_tensor
 from bids_sparsefod.preparation.brightness import self_weighted_quantile
 from bids_sparsefod.preparation.damage.screening import Screened
 from bids_sparsefod.solvers.kernels.compute import Compute

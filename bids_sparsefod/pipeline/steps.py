@@ -4,6 +4,7 @@ Each takes the scan that the one before returned. The field may be left out, and
 what needs numba when they run, so that a graph can be built without it.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.passes import mean_images
 from bids_sparsefod.pipeline.account import reasons_to_keep
 from bids_sparsefod.pipeline.loading import LoadedScan, read_voxels, repair_voxels
+from bids_sparsefod.pipeline.parts import part_gains
 from bids_sparsefod.preparation.brain_mask import automatic_mask
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -73,3 +75,15 @@ def load_scan(
     """Read the voxels inside a mask, by default :func:`find_mask`'s, repair them, and check the gradient table."""
     loaded = read_voxels(checked, find_mask(checked, compute) if mask is None else mask, compute)
     return repair_voxels(checked, loaded, keep_outliers, compute)
+
+
+def whole_volumes(checked: CheckedScan, mask: np.ndarray, compute: Compute = SERIAL) -> Iterator[np.ndarray]:
+    """Yield the flattened volumes for export, with the parts' gains matched within a mask, but nothing repaired."""
+    from bids_sparsefod.pipeline.alignment import seen_volumes
+
+    gains, inside = np.ones(1), np.flatnonzero(mask.T)
+    if len(checked.images) > 1:
+        every = zip(checked.read(compute), checked.acquisition.weighted, strict=True)
+        gains = part_gains(checked, np.column_stack([flat[inside] for flat, is_weighted in every if not is_weighted]))
+    volumes = seen_volumes(checked, compute) if checked.resampled else checked.read(compute)
+    return (flat * gain for flat, gain in zip(volumes, gains[checked.parts].tolist(), strict=True))

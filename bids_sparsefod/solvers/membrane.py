@@ -51,7 +51,9 @@ class Membrane:
         self._bands, self._compute = np.array(bands, np.float32, order="C"), compute
         stiffness, identity = penalty.stiffness, np.eye(bands.shape[2])
         first, second = np.diff(identity, axis=0), np.diff(identity, 2, axis=0)
-        line = stiffness[1] * first.T @ first + penalty.bending * second.T @ second + _RIDGE * stiffness.sum() * identity
+        line = (
+            stiffness[1] * first.T @ first + penalty.bending * second.T @ second + _RIDGE * stiffness.sum() * identity
+        )
         for offset, band in enumerate(self._bands):
             band[:, : len(line) - offset] += np.diag(line, offset)[:, None].astype(np.float32)
         for axis in (0, 2):
@@ -108,7 +110,7 @@ def _subtract(target: np.ndarray, factor: np.ndarray, source: np.ndarray) -> Non
 
 
 @lean_kernel
-def _dot(first: np.ndarray, second: np.ndarray) -> float:
+def _dot(first: np.ndarray, second: np.ndarray) -> Any:
     total = np.float32(0)
     for n in range(len(first)):
         total += first[n] * second[n]

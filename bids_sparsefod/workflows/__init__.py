@@ -6,6 +6,7 @@ from bids_sparsefod._lazy import lazy_getattr
 _MODULES = {
     "Budget": "plan.budget",
     "init_participant_wf": "participant",
+    "init_preproc_wf": "preproc",
     "init_sparsefod_wf": "sparsefod",
     "init_preparation_wf": "preparation",
     "init_fibres_wf": "fibres",

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from nipype.pipeline.engine import Workflow
+from nipype.pipeline.engine import Node, Workflow
 
-from bids_sparsefod.interfaces.motion import AlignScan, EstimateField
+from bids_sparsefod.interfaces.geometry import AlignScan, EstimateField
 from bids_sparsefod.interfaces.preparation import Calibrate, CheckScan, FindMask, LoadScan
 from bids_sparsefod.io.dwi.noise_maps import parse_noise
 from bids_sparsefod.io.dwi.responses import parse_response
@@ -28,7 +28,7 @@ def init_preparation_wf(
     budget: Budget = DEFAULT_BUDGET,
     name: str = "preparation_wf",
 ) -> Workflow:
-    """Check a scan, align it, mask it, load it and calibrate it.
+    """Check a scan, undo its distortion and motion, mask it, load it and calibrate it.
 
     Parameters
     ----------
@@ -44,13 +44,17 @@ def init_preparation_wf(
         Only name damaged volumes and slices, and repair nothing.
     keep_motion
         Only measure head motion and eddy currents, and correct nothing.
+    keep_distortion
+        Only name the field maps, and leave susceptibility distortion.
 
     Inputs
     ------
     dwi_file, bval_file, bvec_file
         The scan. The app gives ``scan_files`` and ``input_digest`` in their place.
     mask_file
-        Optional.
+        Optional. It fits the first b=0 as that was acquired.
+    fieldmap_files
+        Optional: one field map's images, as ``--fieldmap`` takes them.
 
     Outputs
     -------
@@ -80,20 +84,10 @@ def init_preparation_wf(
     loaded = ("scan_file", "notes_file", "b0_file", "outliers_file")
     inputnode = identity_node("inputnode", inputs)
     outputnode = identity_node("outputnode", ["source", "bvec_convention", "calibration_file", "aligned_file", *loaded])
-    check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
-    field = step_node(
-        EstimateField(keep_distortion=keep_distortion),
-        "field",
-        threads=budget.threads,
-        mem_gb=budget.mem_gb(floats_per_voxel=250),
+    workflow = Workflow(name=name)
+    check, _, align, find_mask = add_alignment(
+        workflow, inputnode, mask, gradients, keep_motion, keep_distortion, budget
     )
-    align = step_node(
-        AlignScan(keep_motion=keep_motion),
-        "align",
-        threads=budget.threads,
-        mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100),
-    )
-    find_mask = step_node(FindMask(), "mask", threads=budget.threads, mem_gb=budget.mem_gb(floats_per_voxel=100))
     load = step_node(
         LoadScan(keep_outliers=keep_outliers),
         "load",
@@ -106,15 +100,8 @@ def init_preparation_wf(
     if noise is not None and (level := parse_noise(noise)):
         calibrate.set_input("noise_file" if isinstance(level, Path) else "sigma", level)
 
-    workflow = Workflow(name=name)
     workflow.connect([
-        (inputnode, check, same(*inputs)),
-        (check, field, same("source", "checked_file")),
-        (check, align, same("source")),
-        (field, align, same("checked_file")),
-        (check, find_mask, same("source")),
         (check, load, same("source")),
-        (align, find_mask, same("checked_file")),
         (align, load, same("checked_file")),
         (align, outputnode, [("checked_file", "aligned_file")]),
         (find_mask, load, same("mask_file")),
@@ -125,3 +112,39 @@ def init_preparation_wf(
         (calibrate, outputnode, same("calibration_file")),
     ])  # fmt: skip
     return workflow
+
+
+def add_alignment(
+    workflow: Workflow,
+    inputnode: Node,
+    mask: str,
+    gradients: Mapping[str, Any] | None,
+    keep_motion: bool,
+    keep_distortion: bool,
+    budget: Budget,
+) -> tuple[Node, Node, Node, Node]:
+    """Add and return the nodes that check a scan, find its field, align it and mask it."""
+    threads = budget.threads
+    check = step_node(CheckScan(mask=mask, gradients=dict(gradients or {})), "check")
+    field = step_node(
+        EstimateField(keep_distortion=keep_distortion),
+        "field",
+        threads=threads,
+        mem_gb=budget.mem_gb(floats_per_voxel=250),
+    )
+    align = step_node(
+        AlignScan(keep_motion=keep_motion),
+        "align",
+        threads=threads,
+        mem_gb=budget.mem_gb(signals=2, floats_per_voxel=100),
+    )
+    find_mask = step_node(FindMask(), "mask", threads=threads, mem_gb=budget.mem_gb(floats_per_voxel=100))
+    workflow.connect([
+        (inputnode, check, same(*inputnode.inputs.copyable_trait_names())),
+        (check, field, same("source", "checked_file")),
+        (check, align, same("source")),
+        (field, align, same("checked_file")),
+        (check, find_mask, same("source")),
+        (align, find_mask, same("checked_file")),
+    ])  # fmt: skip
+    return check, field, align, find_mask

@@ -10,7 +10,7 @@ from typing import Any
 from nipype.pipeline.engine import Node, Workflow
 
 from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
-from bids_sparsefod.interfaces.motion import ExportAligned
+from bids_sparsefod.interfaces.geometry import ExportAligned
 from bids_sparsefod.interfaces.report import SubjectReport
 from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, records_folder
@@ -165,7 +165,7 @@ def _connect_aligned_export(workflow: Workflow, job: Job, inputnode: Node, write
     )
     workflow.connect([
         (inputnode, export, same("source", "aligned_file")),
-        (writer, export, same("sidecar_file")),
+        (writer, export, same("sidecar_file", "mask_file")),
         (export, finish, [("out_files", "alignment_files")]),
     ])  # fmt: skip
 

@@ -28,7 +28,7 @@ def why_auxiliary(parts: Sequence[Found], beside: Sequence[Sequence[Found]]) -> 
 
 
 def reversed_spares(parts: Sequence[Found]) -> list[Found]:
-    """Return those parts of a group that serve only the field: b=0 series of a phase encoding that no other part has."""
+    """Return the parts that serve only the field: b=0 series of a phase encoding that no weighted part has."""
     if len(parts) == 1:
         return []
     unweighted = [

@@ -122,7 +122,7 @@ class _Search:
 
     def _groups(self, images: list[Found]) -> tuple[list[list[Found]], list[Found], dict[Found, list[str]]]:
         """Return the images as scans, those of their parts that serve only the field, and warnings by first part."""
-        groups, spares, doubts = [], [], {}
+        groups, spares, doubts = [], [], dict[Found, list[str]]()
         for group in group_parts(images, self.join_runs):
             spares += reversed_spares(group)
             first, *others = by_grid([part for part in group if part not in spares])
@@ -196,7 +196,7 @@ def _unlike_echoes(parts: list[Found]) -> list[str]:
     if not times or times[-1] < _SAME_ECHO_TIME * times[0]:
         return []
     return [
-        f"The scan's parts have echo times from {times[0]:g} to {times[-1]:g} s, and so differ in contrast. Fit them apart."
+        f"The parts' echo times run from {times[0]:g} to {times[-1]:g} s, so their contrasts differ. Fit them apart."
     ]
 
 
@@ -204,7 +204,9 @@ def _is_preprocessed(dataset: Dataset | None, name: Name) -> bool:
     return (dataset is not None and dataset.is_derivative) or "preproc" in name.entities.get("desc", "")
 
 
-def loose_scan(dwi: Path | str, bval: Path | str, bvec: Path | str, fieldmaps: Sequence[Path | str] = ()) -> ScanFiles:
+def loose_scan(
+    dwi: Path | str, bval: Path | str, bvec: Path | str, *, fieldmaps: Sequence[Path | str] = ()
+) -> ScanFiles:
     """Describe files that were named one by one. QSIPrep's are recognised by their .b file or their dataset."""
     dwi, bval, bvec = map(absolute, (dwi, bval, bvec))
     name = Name.of(dwi)

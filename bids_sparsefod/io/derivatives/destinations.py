@@ -24,11 +24,14 @@ class Destination:
         The source's entities.
     qualifier : str
         Our ``desc`` labels replace the source's. This goes in front of them where scans would otherwise share a name.
+    in_dataset : bool
+        Whether ``folder`` is a dataset's dwi folder, beside which others may be made.
     """
 
     folder: Path
     stem: str
     qualifier: str = ""
+    in_dataset: bool = False
 
     @property
     def subject(self) -> str:
@@ -50,11 +53,16 @@ class Destination:
         label = self.qualifier + label.capitalize() if self.qualifier else label
         return self.folder / f"{_DESC.sub('', self.stem)}_desc-{label}_{tail}"
 
+    def field_path(self, extension: str) -> Path:
+        """Return the path of the field in Hz, or of its sidecar."""
+        folder = self.folder.with_name("fmap") if self.in_dataset else self.folder
+        return folder / self.described_path("preproc", f"fieldmap{extension}").name
+
     def remove_partial_files(self, method: str) -> None:
         """Remove what a killed run of ``method`` was writing. Nobody else may be writing this scan's outputs."""
         described = (self.described_path(label, "").name for label in ("brain", "confounds", "aligned", method))
-        starts = tuple(f".{start}" for start in (f"{self.stem}_model-{method}_", *described))
-        for path in self.folder.glob(".*.partial*"):
+        starts = tuple(f".{start}" for start in (f"{self.stem}_model-{method}_", self.field_path("").name, *described))
+        for path in {*self.folder.glob(".*.partial*"), *self.field_path("").parent.glob(".*.partial*")}:
             if path.name.startswith(starts):
                 path.unlink(missing_ok=True)
 
@@ -66,7 +74,7 @@ def scan_destination(files: ScanFiles, output_dir: Path) -> Destination:
     shared = set(_DESC.sub("", files.name).split("_"))
     alike = [set(stem.split("_")) for stem in _image_stems(Path(files.images[0]).parent)]
     qualifier = desc[1] if desc and any(shared <= other and f"desc-{desc[1]}" not in other for other in alike) else ""
-    return Destination(output_dir / _dwi_folder(files.name), files.name, qualifier)
+    return Destination(output_dir / _dwi_folder(files.name), files.name, qualifier, in_dataset=True)
 
 
 def kspace_destination(path: Path, bids_dir: Path, output_dir: Path) -> Destination:

@@ -73,7 +73,7 @@ def read_field(source: FieldMap) -> MeasuredField:
 
 
 def _in_turns(phase: np.ndarray) -> np.ndarray:
-    """Take radians, or a scanner's whole numbers: those span one turn about their middle, as -4096 to 4094 or 0 to 4095."""
+    """Take radians, or whole numbers that span one turn about their middle, such as -4096 to 4094 or 0 to 4095."""
     lowest, highest = float(phase.min()), float(phase.max())
     if (largest := max(-lowest, highest)) < _MOST_RADIANS:
         return phase / np.float32(2 * math.pi)

@@ -18,7 +18,7 @@ _READOUTS = (0.001, 0.5)  # seconds; a longer one was given in milliseconds
 
 
 def read_sidecars(image: Path | str) -> dict[str, Any]:
-    """Return the keys that apply to an image: those that it inherits in a dataset, or else those of the file beside it."""
+    """Return an image's keys: those that it inherits in a dataset, or else those of the file beside it."""
     image = Path(image)
     name = Name.of(image)
     metadata: dict[str, Any] = {}

@@ -34,6 +34,7 @@ _MOST_EXCESS = 2**26  # bytes by which a file may exceed its image. Reruns compa
 _LARGEST_OFFSET = 2**28  # bytes of header extensions
 _LARGE_IMAGE, _MOST_PACKING = 2**30, 200  # Bytes, and times the file's size. A scan's noise packs tenfold at best.
 _UNITS = {1: ("meter", 1e3), 3: ("micron", 1e-3)}  # by NIfTI's code, in mm; any other is taken for mm
+_TIME_BITS, _SECONDS = 0b111000, {8: 1.0, 16: 1e-3, 24: 1e-6}  # of NIfTI's code for units
 _BELIEVABLE_VOXELS = (0.005, 100.0)  # mm
 _SAME_AXES = 0.05  # in any direction cosine
 _COPY_AGAIN = "Copy or convert it again."
@@ -59,7 +60,7 @@ class Grid:
         return bool(np.abs(moved - corners).max() < GRID_TOLERANCE)
 
     def is_near(self, other: "Grid") -> bool:
-        """Whether the other grid is this one, but for the order of its axes and a move that keeps most of it in view."""
+        """Whether the other grid is this one, but for the order of its axes and a small move."""
         own, theirs = (
             sorted(zip(each.shape, nib.affines.voxel_sizes(each.affine).round(2), strict=True))
             for each in (self, other)
@@ -75,7 +76,7 @@ class Grid:
 
 @dataclass(frozen=True, eq=False)
 class ImageFile:
-    """A NIfTI file whose header is sound and whose length agrees with it."""
+    """A NIfTI file whose header is sound and whose length agrees with it. ``repetition_time`` is in seconds."""
 
     path: str
     grid: Grid
@@ -85,6 +86,7 @@ class ImageFile:
     slope: float
     intercept: float
     warnings: tuple[str, ...]
+    repetition_time: float | None = None
 
     @property
     def n_volumes(self) -> int:
@@ -128,7 +130,9 @@ def open_image(path: Path | str, made_from: Grid | None = None) -> ImageFile:
     _check_size(path, shape, offset, offset + math.prod(shape) * dtype.itemsize)
     space, doubts = _read_space(path, header, affine, made_from)
     grid, warnings = Grid((*shape, 1, 1)[:3], space.in_mm(affine), space), warnings + doubts
-    return ImageFile(str(path), grid, shape[3:], dtype.str, offset, slope or 1.0, intercept or 0.0, warnings)
+    interval = float(header["pixdim"][4]) * _SECONDS.get(int(header["xyzt_units"]) & _TIME_BITS, 0)
+    scaling, repetition_time = (slope or 1.0, intercept or 0.0), interval if 0 < interval < math.inf else None
+    return ImageFile(str(path), grid, shape[3:], dtype.str, offset, *scaling, warnings, repetition_time)
 
 
 def load_image(path: Path | str, made_from: Grid | None = None) -> tuple[np.ndarray, np.ndarray]:

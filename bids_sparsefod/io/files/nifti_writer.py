@@ -51,9 +51,14 @@ def save_volumes(
     affine: np.ndarray,
     path: Path | str,
     space: Space = SCANNER_SPACE,
+    repetition_time: float | None = None,
 ) -> Path:
     """Write a float32 image of a 4-D ``shape`` from its (x, y, z) volumes, holding one at a time."""
-    return _write(_header(shape, np.dtype(np.float32), affine, space, nifti2=False), volumes, path)
+    header = _header(shape, np.dtype(np.float32), affine, space, nifti2=False)
+    if repetition_time:
+        header.set_xyzt_units(space.unit, "sec")
+        header["pixdim"][4] = repetition_time
+    return _write(header, volumes, path)
 
 
 def file_positions(mask: np.ndarray) -> np.ndarray:

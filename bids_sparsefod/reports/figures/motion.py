@@ -13,8 +13,8 @@ _SIDE = 300  # pixels
 _WHITE_PERCENTILE = 99.5
 _OUTCOMES = {
     "corrected": "The scan was fitted after alignment.",
-    "kept": "The scan was fitted as it came, because of --keep-motion.",
-    "negligible": "This is too little to change the fibres, so the scan was fitted as it came.",
+    "kept": "It was not corrected, because of --keep-motion.",
+    "negligible": "This is too little to change the fibres, so it was not corrected.",
 }
 
 

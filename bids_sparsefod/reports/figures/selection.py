@@ -18,6 +18,7 @@ from bids_sparsefod.reports.draw.views import choose_views
 from bids_sparsefod.reports.figures import inputs as input_figures
 from bids_sparsefod.reports.figures import scores as score_figures
 from bids_sparsefod.reports.figures.anisotropy import Anisotropy
+from bids_sparsefod.reports.figures.distortion import distortion_figure
 from bids_sparsefod.reports.figures.motion import motion_figures
 from bids_sparsefod.reports.figures.outliers import outlier_figure
 from bids_sparsefod.reports.figures.pieces import Piece
@@ -91,6 +92,9 @@ def _inputs(evidence: Evidence, anatomy: np.ndarray, anisotropy: Anisotropy | No
         figures.append(outlier_figure(evidence.outliers))
     if evidence.aligned is not None and evidence.aligned.motion is not None:
         figures += motion_figures(evidence.aligned.motion, evidence.aligned.volumes)
+    if (aligned := evidence.aligned) and aligned.field and aligned.fieldmap and aligned.field.comparisons:
+        is_pair = aligned.fieldmap.kind == "epi" and len(aligned.fieldmap.images) == 1
+        figures.append(distortion_figure(aligned.field, is_pair))
     if evidence.sampling is not None:
         figures += input_figures.scheme_figures(evidence.sampling.acquisition)
         figures.append(input_figures.sampling_figure(evidence.sampling))

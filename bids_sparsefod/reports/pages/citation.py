@@ -23,11 +23,16 @@ _MASKS = {"computed": "A brain mask was computed from the scan.", "none": "No br
 _MEASURED = "Head motion and linear eddy-current distortion were estimated from the images"
 _MOTION = {
     "corrected": f"{_MEASURED}, and the volumes were resampled once into the position of the first b = 0 image, with "
-    "the gradients rotated and the intensity corrected for stretch. Susceptibility distortion and motion within a "
-    "volume were not corrected.",
+    "the gradients rotated and the intensity corrected for stretch. Motion within a volume was not corrected.",
     "kept": f"{_MEASURED}, but were not corrected.",
     "negligible": f"{_MEASURED}, and were too small to need correction.",
     "unsettled": "Head motion and eddy currents could not be estimated from the images, and were not corrected.",
+}
+_FIELD_SOURCES = {
+    "epi": "b = 0 images of opposite phase encoding [@reversed_gradients], with the head's motion between them",
+    "phasediff": "an unwrapped phase difference",
+    "phases": "the unwrapped difference of two phase images",
+    "fieldmap": "a field map",
 }
 _TASKS = {
     "fibres": "Fibre orientations were estimated with {}. They were written as peaks, and as spherical harmonics in "
@@ -64,6 +69,7 @@ def _preparation(sidecar: Mapping[str, Any]) -> str:
         sentences.append(f"The gradient directions were corrected ({given['BvecFix']}).")
     if "Motion" in given:
         sentences.append(_MOTION[given["Motion"]["Outcome"]])
+        sentences.append(_distortion(given.get("Distortion", {})))
     if (outliers := given.get("Outliers")) and not outliers["Kept"]:
         sentences.append(
             "Any outlying volumes were left out, outlying slices and zero-filled regions were replaced by a "
@@ -77,6 +83,15 @@ def _preparation(sidecar: Mapping[str, Any]) -> str:
         if sidecar["Calibration"].get("Interpolated"):
             sentences.append("Noise and neighbourhoods were taken at the data's resolution before interpolation.")
     return " ".join(sentences)
+
+
+def _distortion(keys: Mapping[str, Any]) -> str:
+    if keys.get("Outcome") != "corrected":
+        return "No correction of susceptibility distortion was applied."
+    return (
+        f"The off-resonance field was estimated from {_FIELD_SOURCES[keys['Kind']]}. Its distortion was undone in one "
+        "resampling with any motion, and the intensity and the noise level were corrected for stretch."
+    )
 
 
 def _response(calibration: Mapping[str, Any]) -> str:

@@ -41,6 +41,15 @@ REFERENCES: dict[str, dict[str, str]] = {
         "year": "2011",
         "doi": "10.3389/fninf.2011.00013",
     },
+    "reversed_gradients": {
+        "author": "Andersson, J. L. R. and Skare, S. and Ashburner, J.",
+        "title": "How to correct susceptibility distortions in spin-echo echo-planar images: application to diffusion "
+        "tensor imaging",
+        "journal": "NeuroImage",
+        "volume": "20",
+        "pages": "870-888",
+        "year": "2003",
+    },
     "mrtrix3": {
         "author": "Tournier, J.-D. and Smith, R. and Raffelt, D. and Tabbara, R. and Dhollander, T. and "
         "Pietsch, M. and Christiaens, D. and Jeurissen, B. and Yeh, C.-H. and Connelly, A.",

@@ -96,6 +96,8 @@ METRICS = {metric.column: metric for metric in (
            "Input.Motion.MeanFramewiseDisplacement", **_DISPLACEMENT),
     Metric("max_fd", "Largest FD", "Largest framewise displacement of the head",
            "Input.Motion.MaxFramewiseDisplacement", **_DISPLACEMENT),
+    Metric("max_shift", "Largest shift", "Largest shift of the mask's tissue by susceptibility that was undone",
+           "Input.Distortion.MaxShift", "{:.1f} mm", units="mm", least_spread=3),
     Metric("n_outlier_volumes", "Outlying volumes", "Number of volumes far darker or brighter than predicted",
            "Input.Outliers.Counts.Volumes", "{:.0f}", least_spread=0.5),
     Metric("n_outlier_slices", "Outlying slices", "Number of such slices in the other volumes",

@@ -16,7 +16,13 @@ from bids_sparsefod.preparation.geometry import interpolation
 from bids_sparsefod.preparation.geometry.field.images import Image
 from bids_sparsefod.preparation.geometry.registration.tissue import tissue_of, typical_signal
 from bids_sparsefod.preparation.geometry.resampling import Placement, Voxels, Warp
-from bids_sparsefod.preparation.geometry.rigid import rigid_jacobian, rigid_matrices, rigid_parameters, second_moments, step_metric
+from bids_sparsefod.preparation.geometry.rigid import (
+    rigid_jacobian,
+    rigid_matrices,
+    rigid_parameters,
+    second_moments,
+    step_metric,
+)
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.solvers.membrane import Membrane, Penalty
 
@@ -46,7 +52,7 @@ _TUNING = 0.3  # How far a head's median field lies from zero, over the field's 
 
 @dataclass(frozen=True, eq=False)
 class PairFit:
-    """The first image's shift in mm along its ``step``, and the second image's (4, 4) pose and gain. ``misfit`` is the cost."""
+    """The first image's shift in mm, the second's (4, 4) pose, its gain after both are normalised, and the cost."""
 
     shift: Image
     pose: np.ndarray
@@ -126,7 +132,9 @@ class _Level:
         self.images, self._steps, self._stage, self._compute = images, steps, stage, compute
         grid = images[0]
         self._penalty = Penalty(_STIFFNESS / grid.sizes[::-1] ** 2, _BENDING / float(grid.sizes[1]) ** 4)
-        self._points = np.moveaxis(np.indices(grid.shape[::-1])[::-1], 0, -1) @ grid.affine[:3, :3].T + grid.affine[:3, 3]
+        self._points = (
+            np.moveaxis(np.indices(grid.shape[::-1])[::-1], 0, -1) @ grid.affine[:3, :3].T + grid.affine[:3, 3]
+        )
         self._metric = step_metric(second_moments(self._points[tissue_of(grid.values).T]))
         # By how much each image is stretched where the shift rises by 1 mm from the voxel before to the one after.
         self._stretches = (steps @ grid.affine[:3, 1] / grid.sizes[1] ** 2 / 2).tolist()
@@ -218,8 +226,8 @@ class _Level:
         weighted = columns * weights
         couplings = np.stack([pulled(each) for each in weighted])
         mimics = np.stack(self._compute.run_all([partial(solve, each) for each in couplings]))
-        plain = np.tensordot(weighted, columns, [(1, 2, 3)] * 2).astype(float)
-        mimicked = np.tensordot(couplings, mimics, [(1, 2, 3)] * 2)
+        plain = np.inner(weighted.reshape(6, -1), columns.reshape(6, -1)).astype(float)
+        mimicked = np.inner(couplings.reshape(6, -1), mimics.reshape(6, -1))
         curvature = plain - (mimicked + mimicked.T) / 2 + _DAMPING * np.diag(np.diag(plain))
         descent = -np.tensordot(weighted, state.residual, 3) - np.tensordot(couplings, change, 3)
         motion, rigid = rigid_parameters(state.fit.pose), basis[:6]

@@ -58,7 +58,7 @@ def _trust(field: np.ndarray, magnitude: np.ndarray | None, period: float | None
 
 
 def count_wraps(turns: np.ndarray, trust: np.ndarray) -> np.ndarray:
-    """Return the whole turns to add to an (x, y, z) phase in turns, so that it is continuous where ``trust`` is not zero.
+    """Return the whole turns that make an (x, y, z) phase in turns continuous, where ``trust`` is not zero.
 
     That region has to be connected. Most of it keeps its phase, since the scanner is tuned to the head.
     """

@@ -4,13 +4,19 @@ from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
-from bids_sparsefod.interfaces.base import Sink, Step, StepInputSpec, WrittenOutputSpec
-from bids_sparsefod.io.derivatives.destinations import Destination
-from bids_sparsefod.io.derivatives.motion import save_field, write_aligned
+from bids_sparsefod.interfaces.base import PlacedInputSpec, Step, StepInputSpec, Writer, WrittenOutputSpec
+from bids_sparsefod.io.derivatives.export_formats import ALIGNED
+from bids_sparsefod.io.derivatives.geometry import save_field, write_aligned, write_confounds
+from bids_sparsefod.io.derivatives.output_tree import source_uris
+from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_scan
 from bids_sparsefod.io.dwi.checking import CheckedScan
+from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.files import store
+from bids_sparsefod.io.files.nifti_writer import save_image
 from bids_sparsefod.io.files.text import read_json
-from bids_sparsefod.pipeline.steps import align_scan, estimate_field
+from bids_sparsefod.pipeline.account import distortion_keys, geometry_warnings
+from bids_sparsefod.pipeline.loading import seen_mask
+from bids_sparsefod.pipeline.steps import align_scan, estimate_field, whole_volumes
 
 
 class _EstimateFieldInputSpec(StepInputSpec):
@@ -81,25 +87,62 @@ class AlignScan(Step):
         return {"checked_file": stored, "outcome": aligned.estimates["Motion"]["Outcome"]}
 
 
-class _ExportAlignedInputSpec(StepInputSpec):
+class _ExportAlignedInputSpec(PlacedInputSpec):
     aligned_file = File(exists=True, mandatory=True, desc="the checked_file of AlignScan")
+    mask_file = File(exists=True, mandatory=True, desc="on the scan's grid; the parts' gains are matched within it")
     sidecar_file = File(exists=True, mandatory=True, desc="from WriteDerivatives")
-    destination = traits.Instance(Destination, mandatory=True)
 
 
-class ExportAligned(Sink):
-    """Write the measured scan after alignment."""
+class ExportAligned(Writer):
+    """Write the measured scan after alignment, beside a fit."""
 
     input_spec, output_spec = _ExportAlignedInputSpec, WrittenOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        from bids_sparsefod.pipeline.alignment import seen_volumes
-
         checked, sidecar = store.load(self.inputs.aligned_file, CheckedScan), read_json(self.inputs.sidecar_file)
-        paths = write_aligned(
-            checked,
-            seen_volumes(checked, self.compute) if checked.resampled else checked.read(self.compute),
-            sidecar,
-            self.inputs.destination,
+        volumes = whole_volumes(checked, load_mask(self.inputs.mask_file, checked.grid)[0], self.compute)
+        return {
+            "out_files": [str(path) for path in write_aligned(checked, volumes, sidecar, self.destination, ALIGNED)]
+        }
+
+
+class _WritePreprocessedInputSpec(StepInputSpec):
+    aligned_file = File(exists=True, mandatory=True, desc="the checked_file of AlignScan")
+    mask_file = File(exists=True, mandatory=True, desc="from FindMask")
+
+
+class _WritePreprocessedOutputSpec(TraitedSpec):
+    dwi_file = File(exists=True)
+    bval_file = File(exists=True)
+    bvec_file = File(exists=True, desc="by the BIDS rule")
+    mask_file = File(exists=True)
+    confounds_file = File(exists=True)
+
+
+class WritePreprocessed(Writer):
+    """Write the aligned scan, its gradients, its mask and its motion as ordinary files, for any node to take."""
+
+    input_spec, output_spec = _WritePreprocessedInputSpec, _WritePreprocessedOutputSpec
+
+    def _run_step(self) -> dict[str, Any]:
+        checked, destination = store.load(self.inputs.aligned_file, CheckedScan), self.destination
+        grid, motion = checked.grid, checked.motion
+        assert motion is not None
+        mask = seen_mask(checked, load_mask(self.inputs.mask_file, grid)[0], self.compute)
+        warnings = checked.warnings + geometry_warnings(checked, mask, checked.volumes)
+        self.warn(warnings)
+        facts = checked.estimates | {"Distortion": distortion_keys(checked, mask)}
+        sidecar = describe_scan(
+            InputNotes(tuple(source_uris(checked.sources, None, None)), facts), None, int(mask.sum())
         )
-        return {"out_files": [str(path) for path in paths]}
+        bval, bvec, _, dwi = write_aligned(
+            checked, whole_volumes(checked, mask, self.compute), sidecar, destination, "preproc"
+        )
+        paths = {
+            "dwi_file": dwi,
+            "bval_file": bval,
+            "bvec_file": bvec,
+            "mask_file": save_image(mask, grid.affine, destination.described_path("brain", "mask.nii.gz"), grid.space),
+            "confounds_file": write_confounds(checked, motion, destination)[-1],
+        }
+        return {name: str(path) for name, path in paths.items()}
