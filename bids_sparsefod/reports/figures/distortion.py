@@ -46,4 +46,5 @@ def distortion_figure(field: Field, is_pair: bool) -> Figure:
         panels,
         legend=dict(zip(("first b=0", other), _PAIR, strict=True)),
         colour_bar=ColourBar(_SHIFTS, f"-{largest:.0f} mm", f"{largest:.0f} mm"),
+        columns=3,
     )

@@ -6,20 +6,24 @@ A wrong correction is worse than none, so each function raises :class:`Unfit` un
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from bids_sparsefod.model.scan.frames import voxel_axes
 from bids_sparsefod.model.scan.phase_encoding import Encoding
 from bids_sparsefod.preparation.geometry.field.estimates import Comparison, Field
 from bids_sparsefod.preparation.geometry.field.images import Image
-from bids_sparsefod.preparation.geometry.field.pair import PairFit, fit_pair
+from bids_sparsefod.preparation.geometry.field.pair import fit_pair
 from bids_sparsefod.preparation.geometry.registration.between_shells import Match, match_images
 from bids_sparsefod.preparation.geometry.registration.pyramid import build_pyramid, world_order
 from bids_sparsefod.preparation.geometry.registration.tissue import tissue_of, typical_signal
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _LEAST_OVERLAP = 0.5  # of the scan's tissue
-_LEAST_SHIFT = 0.25  # voxels, in the hundredth of the tissue that is shifted most
-_SAME_HEAD = 0.5  # agreement of a corrected pair
+_SAME_HEAD = 0.8  # a correlation. Sound pairs reach 0.95 even in heavy noise, and a weighted image 0.6.
+_DETAIL, _FEWEST_LINES = (0.7, 2.0), 100  # the blurs, in voxels, between which detail lies
+# A pair that meets both of these limits is taken to have one polarity.
+_NO_GAIN = 0.9  # the agreement before, over that after
+_SLIGHT_SHIFT = 0.6  # voxels, for nine tenths of the tissue
 _LEAST_LIKENESS = 0.12  # Unrelated images reach about 0.07.
 _ROUNDS = 2  # of placing a head and correcting it in turn
 _SETTLED = 0.5  # mm: the largest standard error of position that is acted on
@@ -41,14 +45,16 @@ def field_from_pair(images: tuple[Image, Image], encodings: tuple[Encoding, Enco
         own = min(guesses, key=lambda guess: fit_pair(images, _steps(guess, other), compute, rough=True).misfit)
     steps = _steps(own, other)
     fit = fit_pair(images, steps, compute)
-    tissue, voxel = tissue_of(first.values), float(np.max(np.abs(steps[0] @ first.affine[:3, :3])))
-    if _spread(fit, tissue) < _LEAST_SHIFT * voxel:
-        raise Unfit("the two images are distorted alike, as if they had one polarity or had been corrected already")
     raw = first, second.onto(first, fit.pose)
     corrected = first.corrected(fit.shift, steps[0]), second.corrected(fit.shift, steps[1], fit.pose)
+    axis, tissue = int(np.argmax(np.abs(steps[0] @ voxel_axes(first.affine)))), tissue_of(first.values)
+    seen = tissue & np.isfinite(second.onto(first, fit.pose, margin=0).values)
+    if _shadow_likeness(corrected, seen, axis) < _SAME_HEAD:
+        raise Unfit("the two images differ by more than distortion, as if one were weighted or of another head")
     before, after = (_match(*pair, compute).likeness for pair in (raw, corrected))
-    if 0 < after < _SAME_HEAD:
-        raise Unfit(f"the two images still differ after it (their agreement is {after:.2f}), as if of different heads")
+    shifts = fit.shift.values[tissue] / first.sizes[axis]
+    if before >= _NO_GAIN * after and np.percentile(np.abs(shifts - np.median(shifts)), 90) < _SLIGHT_SHIFT:
+        raise Unfit("the two images are distorted alike, as if they had one polarity or had been corrected already")
     return _judged(fit.shift, steps[0], raw, corrected, before, after)
 
 
@@ -56,10 +62,16 @@ def _steps(own: Encoding, other: Encoding) -> np.ndarray:
     return np.array([own.direction, own.step_of(other, unknown="opposite")])
 
 
-def _spread(fit: PairFit, tissue: np.ndarray) -> float:
-    """Return the large shifts in mm, less the common one that a movement of the head would cause too."""
-    shifts = fit.shift.values[tissue]
-    return float(np.percentile(np.abs(shifts - np.median(shifts)), 99))
+def _shadow_likeness(images: tuple[Image, Image], tissue: np.ndarray, axis: int) -> float:
+    """Return the correlation of the detail in two images' sums along the phase-encoding axis.
+
+    Distortion only moves signal along that axis. So no field, however wrong, can make unlike images pass this test.
+    """
+    if np.count_nonzero(inside := ndimage.binary_erosion(tissue.any(axis=axis), iterations=2)) < _FEWEST_LINES:
+        return 1.0
+    sums = [each.values.sum(axis=axis) for each in images]
+    details = [ndimage.gaussian_filter(each, _DETAIL[0]) - ndimage.gaussian_filter(each, _DETAIL[1]) for each in sums]
+    return float(np.corrcoef(*(each[inside] for each in details))[0, 1])
 
 
 def field_from_map(b0: Image, step: np.ndarray, shift: Image, anatomy: Image | None, compute: Compute) -> Field:
@@ -136,11 +148,11 @@ def _judged(
 
 
 def _comparisons(shift: Image, step: np.ndarray, images: list[Image]) -> tuple[Comparison, ...]:
-    """Return the two planes along the phase-encoding axis in which most tissue is shifted furthest."""
+    """Return the two planes along the phase-encoding axis in which the tissue is deformed most."""
     axes, signs = world_order(shift.affine)
     volumes = [*(each.values / (typical_signal(each.values) or 1) for each in images), shift.values]
     stack = np.stack([volume.transpose(axes)[:: signs[0], :: signs[1], :: signs[2]] for volume in volumes])
-    moved, found = np.abs(stack[-1]) * tissue_of(stack[2]), []
+    moved, found = np.square(np.gradient(stack[-1])).sum(axis=0) * tissue_of(stack[2]), []
     for through in {0, 1, 2} - {int(np.argmax(np.abs(step)))}:
         index = np.moveaxis(moved, through, 0).sum(axis=(1, 2)).argmax()
         planes, spacing = stack.take(index, axis=through + 1), np.delete(shift.sizes[list(axes)], through)
