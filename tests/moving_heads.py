@@ -1,13 +1,16 @@
 """A head that is a formula, so that it can be scanned in any position without interpolating anything."""
 
+import json
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from scan_files import write_description, write_image
 from scipy.spatial.transform import Rotation
 from scipy.special import expit
 
 from bids_sparsefod.evaluation.schemes import even_scheme
+from bids_sparsefod.io.dwi.gradients import write_gradients
 from bids_sparsefod.model.scan.acquisition import Acquisition
 
 SHAPE, VOXEL = (40, 46, 36), 3.5
@@ -87,3 +90,12 @@ def still_head():
 @cache
 def moving_head():
     return scan_head(even_scheme(12, 1000.0), random_walk(13, 3), eddy=0.03)
+
+
+def write_head(root, subject, head, entities="", volumes=slice(None), **sidecar):
+    stem = write_description(root) / f"sub-{subject}/dwi/sub-{subject}{entities}_dwi"
+    paths = [stem.with_suffix(extension) for extension in (".nii.gz", ".bval", ".bvec")]
+    write_image(head.data[..., volumes], head.affine, paths[0])
+    write_gradients(head.acquisition.select(volumes), head.affine, *paths[1:])
+    stem.with_suffix(".json").write_text(json.dumps(sidecar))
+    return paths

@@ -106,7 +106,7 @@ class ExportAligned(Writer):
         }
 
 
-class _WritePreprocessedInputSpec(StepInputSpec):
+class _WritePreprocessedInputSpec(PlacedInputSpec):
     aligned_file = File(exists=True, mandatory=True, desc="the checked_file of AlignScan")
     mask_file = File(exists=True, mandatory=True, desc="from FindMask")
 

@@ -92,7 +92,7 @@ def resampled(checked: CheckedScan, path: Path, compute: Compute) -> CheckedScan
     means = [RunningMean(grid.shape), RunningMean(grid.shape)] if checked.mask == "computed" else []
 
     def volumes() -> Iterator[np.ndarray]:
-        flats = _undone(checked, _placements(checked), compute, motion.dropout)
+        flats = _undone(checked, _placements(checked), compute)
         for is_weighted, flat in zip(checked.acquisition.weighted, flats, strict=True):
             if means:
                 means[int(is_weighted)].add(flat)
@@ -108,20 +108,14 @@ def resampled(checked: CheckedScan, path: Path, compute: Compute) -> CheckedScan
     )
 
 
-def _undone(
-    checked: CheckedScan, placements: list[Placement], compute: Compute, dropout: tuple[np.ndarray, ...] = ()
-) -> Iterator[np.ndarray]:
+def _undone(checked: CheckedScan, placements: list[Placement], compute: Compute) -> Iterator[np.ndarray]:
     """Yield the acquired volumes, resampled onto the scan's grid and flattened, with few in memory at a time."""
     voxels = _voxels(checked)
 
-    def undo(index: int, flat: np.ndarray, placement: Placement) -> np.ndarray:
-        # Dropout was found on the scan's grid, whose slices are a part's own only if that has the same axes.
-        is_parallel = np.allclose(placement.affine[:3, :3], voxels.affine[:3, :3], atol=0.01)
-        lost = [slices[index] for slices in dropout] if is_parallel else []
-        return resample(flat.reshape(placement.shape, order="F"), voxels.warp(placement), lost)
+    def undo(flat: np.ndarray, placement: Placement) -> np.ndarray:
+        return resample(flat.reshape(placement.shape, order="F"), voxels.warp(placement))
 
-    sources = zip(checked.read(SERIAL), placements, strict=True)
-    return stream((partial(undo, index, *each) for index, each in enumerate(sources)), compute)
+    return stream((partial(undo, *each) for each in zip(checked.read(SERIAL), placements, strict=True)), compute)
 
 
 def moved_mask(checked: CheckedScan, mask: np.ndarray) -> np.ndarray:

@@ -5,28 +5,17 @@ import nibabel as nib
 import numpy as np
 import pytest
 from app_runs import angles, read_map, read_sidecar, run, scan_path
-from moving_heads import SIGMA, moving_head, scan_head, still_head
-from scan_files import write_description, write_image
+from moving_heads import SIGMA, moving_head, scan_head, still_head, write_head
 
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.dwi.checking import check_scan
-from bids_sparsefod.io.dwi.gradients import write_gradients
-from bids_sparsefod.io.dwi.phase_encoding import phase_encodings
+from bids_sparsefod.io.dwi.phase_encoding import read_encoding
 from bids_sparsefod.io.files.tables import read_table
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.pipeline.steps import align_scan, load_scan
 
 COLUMNS = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
 FLAGS = ("--method", "nnls", "--mask", "auto", "--response", "1.55e-3,0.35e-3")
-
-
-def write_head(root, subject, head, entities="", volumes=slice(None), **sidecar):
-    stem = write_description(root) / f"sub-{subject}/dwi/sub-{subject}{entities}_dwi"
-    paths = [stem.with_suffix(extension) for extension in (".nii.gz", ".bval", ".bvec")]
-    write_image(head.data[..., volumes], head.affine, paths[0])
-    write_gradients(head.acquisition.select(volumes), head.affine, *paths[1:])
-    stem.with_suffix(".json").write_text(json.dumps(sidecar))
-    return paths
 
 
 def confounds(output, subject):
@@ -135,16 +124,30 @@ def test_what_left_the_field_of_view_is_predicted_or_left_out(tmp_path):
     assert any("out of the field of view" in text for text in most.warnings)
 
 
+def test_a_dark_slice_is_repaired_after_resampling_has_spread_it(tmp_path):
+    head = scan_head(still_head().acquisition, np.outer(np.arange(13) > 5, [0, 3, 1.3, 0, 0, 0]))
+    mask, sums = still_head().data[..., 1:].mean(axis=-1) > 200, []
+    for name, each in (("sound", head), ("dark", head.changed(np.s_[:, :, 18, 7], 0.3))):
+        checked = align_scan(check_scan(loose_scan(*write_head(tmp_path, name, each))), tmp_path / f"{name}.nii")
+        loaded = load_scan(checked, mask)
+        sums.append(np.bincount(np.nonzero(mask)[2], loaded.scan.signal[:, 7])[14:23])
+    assert loaded.estimates["Outliers"]["Counts"]["Slices"] == 2
+    # The two slices that it lies between are predicted. The sinc's ringing stays in the next.
+    np.testing.assert_allclose(sums[1][3:5], sums[0][3:5], rtol=0.03)
+    np.testing.assert_allclose(sums[1], sums[0], rtol=0.15)
+
+
 @pytest.mark.parametrize(
     ("top", "own", "expected"),
     [
-        ({"PhaseEncodingDirection": "i"}, {}, "i"),
-        ({"PhaseEncodingDirection": "i"}, {"PhaseEncodingDirection": "j-"}, "j-"),
-        ({}, {"PhaseEncodingAxis": "k"}, "k"),
-        ({}, {"PhaseEncodingDirection": ["AP"]}, ""),
+        ({"PhaseEncodingDirection": "i"}, {}, (0, 1)),
+        ({"PhaseEncodingDirection": "i"}, {"PhaseEncodingDirection": "j-"}, (1, -1)),
+        ({}, {"PhaseEncodingAxis": "k"}, (2, 0)),
+        ({}, {"PhaseEncodingDirection": ["AP"]}, (None, 0)),
     ],
 )
 def test_the_phase_encoding_is_inherited(tmp_path, top, own, expected):
     paths = write_head(tmp_path, "01", replace(still_head(), data=still_head().data[:2, :2, :2]), **own)
     (tmp_path / "dwi.json").write_text(json.dumps(top))
-    assert phase_encodings(loose_scan(*paths)) == [expected]
+    encoding = read_encoding(paths[0])
+    assert (encoding.axis, encoding.sign) == expected

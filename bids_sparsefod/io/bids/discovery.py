@@ -109,15 +109,19 @@ class _Search:
         images = [describe(name, self.dataset.root, self.listings) for name in names if self._usable(name, chosen)]
         others = images + field_images(folder, self.dataset.root, self.listings)
         groups, spares, doubts = self._groups(images)
-        scans = []
+        scans, skipped = [], {}
         # Scans are named before the selection is applied, so that jobs with different filters agree on the names.
         for entities, group in zip(scan_entities(groups), groups, strict=True):
             parts = [part for part in group if part not in spares]
             selected = [part for part in parts if part.name.path in chosen]
-            if selected and not self._is_auxiliary(selected, groups):
+            if selected and (reason := why_auxiliary(selected, _beside(group, groups))):
+                skipped |= dict.fromkeys((part.name.path for part in selected), reason)
+            elif selected:
                 links = find_links(selected, [part for part in group if part in spares], others, self.dataset.root)
                 entities = entities if selected == parts else selected[0].name.entities
                 scans.append(self._scan_files(entities, selected, links, doubts.get(parts[0], [])))
+        serving = {Path(path) for scan in scans for each in scan.fieldmaps for path in each.images}
+        self.notes += [f"Skipped {path.name}: {reason}." for path, reason in skipped.items() if path not in serving]
         return scans
 
     def _groups(self, images: list[Found]) -> tuple[list[list[Found]], list[Found], dict[Found, list[str]]]:
@@ -157,13 +161,6 @@ class _Search:
         expected = tuple(f"{key}-{name.entities[key]}" for key in ("sub", "ses") if key in name.entities)
         return name.path.relative_to(self.dataset.root).parts[:-2] == expected
 
-    def _is_auxiliary(self, parts: list[Found], groups: list[list[Found]]) -> bool:
-        folder = parts[0].name.path.parent
-        beside = [group for group in groups if group != parts and group[0].name.path.parent == folder]
-        if reason := why_auxiliary(parts, beside):
-            self.notes += [f"Skipped {part.name.path.name}: {reason}." for part in parts]
-        return reason is not None
-
     def _scan_files(self, entities: dict[str, str], parts: list[Found], links: Links, doubts: list[str]) -> ScanFiles:
         first = parts[0].name
         companions = find_companions(first, self.dataset.root, self.derivatives, self.listings)
@@ -189,6 +186,10 @@ class _Search:
             warnings=tuple(warnings),
             fault=faults[0] if faults else None,
         )
+
+
+def _beside(group: list[Found], groups: list[list[Found]]) -> list[list[Found]]:
+    return [other for other in groups if other != group and other[0].name.path.parent == group[0].name.path.parent]
 
 
 def _unlike_echoes(parts: list[Found]) -> list[str]:

@@ -16,6 +16,7 @@ from bids_sparsefod.io.bids.names import IMAGE_EXTENSIONS, Listings, Name
 from bids_sparsefod.io.dwi.phase_encoding import read_sidecars
 from bids_sparsefod.io.dwi.scan_files import FieldMap
 from bids_sparsefod.io.files.text import absolute, require_file
+from bids_sparsefod.model.notes import note
 
 # The kind of field that each suffix gives, in the order of choice. A reversed scan in fmap/ is often named _dwi.
 _KINDS = {
@@ -64,6 +65,8 @@ def find_links(parts: Sequence[Found], spares: Sequence[Found], others: Sequence
     by_name = [each for each in others if paths & set(_targets(each, root))]
     opposite = [each for each in near if _is_run(each) and first.encoding.relation(each.encoding) == "opposite"]
     joined = [each for each in opposite if each in (*parts, *spares)]
+    if linked and (passed := [each for each in by_name if each not in linked]):
+        warnings += [note(each.unused("the scan's B0FieldSource names another")) for each in _as_fieldmaps(passed)]
     linked = linked or by_name
     fieldmaps = _as_fieldmaps(linked) if linked else []
     if not fieldmaps and joined:
@@ -73,16 +76,21 @@ def find_links(parts: Sequence[Found], spares: Sequence[Found], others: Sequence
         fieldmaps = [replace(each, origin="inferred") for each in _as_fieldmaps(_nearest_first(shimmed, first))]
         if not shimmed:
             warnings += [each.unused("its ShimSetting is not the scan's") for each in _as_fieldmaps(opposite)]
-    left = [each for each in near if each.name.path.parent.name == "fmap" and each not in (*linked, *by_name)]
+    left = [
+        each
+        for each in near
+        if each.name.path.parent.name == "fmap" and not (each in (*linked, *by_name) and each.name.suffix in _KINDS)
+    ]
+    used = {path for each in fieldmaps for path in each.images}
     for each in left:
-        if reason := _why_left(each, root, is_corrected=bool(fieldmaps)):
+        if each.series.image not in used and (reason := _why_left(each, root, is_corrected=bool(fieldmaps))):
             warnings.append(FieldMap("", (each.series.image,)).unused(reason))
     if not fieldmaps:
-        reason = "nothing shows that its phase encoding is the scan's opposite. Give both a PhaseEncodingDirection"
+        reason = "nothing shows that its phase encoding is the scan's opposite. Check PhaseEncodingDirection in both"
         warnings += [
             FieldMap("", (each.series.image,)).unused(reason) for each in near if _may_be_reversed(each, parts)
         ]
-    faults = [text for each in (*linked, *left) if not _is_run(each) for text in each.warnings]
+    faults = [text for each in dict.fromkeys((*linked, *left)) if not _is_run(each) for text in each.warnings]
     return Links(tuple(fieldmaps), tuple(warnings + faults))
 
 
@@ -91,8 +99,8 @@ def _is_run(image: Found) -> bool:
 
 
 def _may_be_reversed(image: Found, parts: Sequence[Found]) -> bool:
-    is_unknown = _is_run(image) and parts[0].encoding.relation(image.encoding) == "unknown"
-    return is_unknown and image not in parts and is_unweighted([image])
+    is_other = _is_run(image) and parts[0].encoding.relation(image.encoding) in ("unknown", "across")
+    return is_other and image not in parts and is_unweighted([image])
 
 
 def _labels(value: Any) -> list[str]:

@@ -18,10 +18,12 @@ GENERATOR = "bids-sparsefod"
 _SOURCE_LINK = "source"  # the input dataset's name in DatasetLinks
 _BIDS_VERSION = "1.10.0"
 _DESCRIPTION = "dataset_description.json"
-# What BIDS has no rule for yet, the gradients of a derived scan among it. Folders take no trailing slash.
+# What BIDS has no rule for yet, such as a derived scan's gradients or a field with no magnitude.
+# Folders take no trailing slash.
 _IGNORED = (
     "*_dwimap.*",
     "*_model-*",
+    "*_desc-*_fieldmap.*",
     "*_response.json",
     "*_timeseries.*",
     "*.bval",

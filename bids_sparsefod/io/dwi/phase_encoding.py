@@ -11,6 +11,7 @@ from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.bids.names import Listings, Name
 from bids_sparsefod.io.files.nifti_reader import open_image
 from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
 from bids_sparsefod.model.scan.phase_encoding import Encoding
 
 _DIRECTION = re.compile(r"([ijk])(-?)")
@@ -45,6 +46,7 @@ def read_encoding(image: Path | str, metadata: dict[str, Any] | None = None) -> 
     """Return an image's phase encoding. Philips and Canon give only its axis, and at most an estimated readout."""
     metadata = read_sidecars(image) if metadata is None else metadata
     label = Name.of(Path(image)).entities.get("dir", "")
+    label = "" if label.isdecimal() and int(label) >= MIN_DIRECTIONS else label  # It counts the gradient directions.
     try:
         grid = open_image(image).grid
         affine, shape = grid.affine, grid.shape

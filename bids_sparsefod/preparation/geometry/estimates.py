@@ -60,8 +60,6 @@ class Motion:
         The grid's axis along which eddy currents were fitted. ``phase_given`` says whether a sidecar named it.
     b0_matched : bool
         Whether the images settled where the b=0 lies against every shell.
-    dropout : three (n_volumes, n_slices) bool arrays
-        For each axis of the grid, the slices that have lost signal.
     """
 
     outcome: Outcome
@@ -76,7 +74,6 @@ class Motion:
     phase_axis: int | None = None
     phase_given: bool = False
     b0_matched: bool = False
-    dropout: tuple[np.ndarray, ...] = ()
     previews: tuple[Preview, ...] = ()
 
     @classmethod

@@ -58,8 +58,8 @@ def measure_motion(
     if min(shape) < _FEWEST_SLICES or np.prod(shape) < _FEWEST_VOXELS:
         return Motion.unsettled(nowhere)
     groups, unweighted = _groups(acquisition, runs), np.flatnonzero(~acquisition.weighted)
-    pyramid = build_pyramid(volumes, shape, affine, [unweighted, *groups], compute)
-    levels, fine = pyramid.levels, pyramid.levels[-1]
+    levels = build_pyramid(volumes, len(acquisition), shape, affine, compute)
+    fine = levels[-1]
     gradients = acquisition.directions * np.sqrt(acquisition.bvals / acquisition.bvals.max())[:, None]
     axes, mean = voxel_axes(affine).T, fine.plain_mean(groups[0])
     tissue = above_floor(mean)
@@ -106,7 +106,6 @@ def measure_motion(
         phase_axis=None if phase is None else int(np.argmax(np.abs(axes @ phase))),
         phase_given=given,
         b0_matched=all(each.is_matched for each in placed),
-        dropout=pyramid.dropout,
         previews=previews(fine, settled[0], head.mean(axis=0)),
     )
 

@@ -141,24 +141,16 @@ def _warp(
         jacobian[n], unseen[n] = stretch * max(one + slope, np.float32(_LEAST_STRETCH)), outside
 
 
-def resample(volume: np.ndarray, warp: Warp, dropout: Sequence[np.ndarray] = ()) -> np.ndarray:
-    """Return the (n,) float32 signal of an (x, y, z) volume with a warp undone. Beyond the edge, its value holds.
-
-    ``dropout`` says for each axis which slices have lost signal. Those, and values that are not finite, must not
-    spread: they stay as they are, for the checks that follow.
-    """
+def resample(volume: np.ndarray, warp: Warp) -> np.ndarray:
+    """Return the (n,) float32 signal of an (x, y, z) volume with a warp undone. Beyond the edge, its value holds."""
     if warp.is_identity:
         return np.array(volume, np.float32).ravel("F")
-    sound, coordinates = volume, warp.coordinates
-    for axis, slices in enumerate(dropout):
-        if slices.any():
-            sound = sound.astype(np.float32)
-            np.moveaxis(sound, axis, 0)[slices] = np.nan
-    values = interpolation.sinc(sound.T, coordinates)
+    values = interpolation.sinc(volume.T, warp.coordinates)
+    # What is not finite must not spread. It stays as it is, for the checks that follow.
     if (near := ~np.isfinite(values)).any():
-        values[near] = interpolation.linear(sound.T, np.eye(4), coordinates[near], np.inf)
+        values[near] = interpolation.linear(volume.T, np.eye(4), warp.coordinates[near], np.inf)
         if (within := ~np.isfinite(values)).any():
-            values[within] = interpolation.nearest(volume.T, coordinates[within])
+            values[within] = interpolation.nearest(volume.T, warp.coordinates[within])
     return np.maximum(values, 0) * warp.jacobian  # A sinc rings below zero beside fluid.
 
 
@@ -213,7 +205,7 @@ def align_arrays(
 
     def fill(index: int, _: int) -> None:
         warp = voxels.warp(Placement(shape, voxels.affine, motion.transforms[index]))
-        values = resample(volumes[index], warp, [slices[index] for slices in motion.dropout])
+        values = resample(volumes[index], warp)
         aligned[..., index] = np.where(warp.unseen, 0, values).reshape(shape, order="F")
 
     compute.map_chunks(fill, len(volumes), chunk=1)

@@ -155,12 +155,13 @@ def test_magnitude_and_phase_share_a_table(root):
 
 
 def test_a_b0_series_is_skipped_beside_a_scan_and_refused_alone(root):
-    for name in ("sub-1_dir-PA", "sub-2_dir-PA"):
+    for name in ("sub-1_dir-PA", "sub-1_dir-LR", "sub-2_dir-PA"):
         add(root, name, SCAN.volumes([0, 0]))
     add(root, "sub-1_dir-AP")
     found = find_scans(root)
     assert [scan.name for scan in found.scans] == ["sub-1_dir-AP", "sub-2_dir-PA"]
-    assert "sub-1_dir-PA_dwi.nii.gz: it holds only b=0" in found.notes[0]
+    assert [each.names for each in found.scans[0].fieldmaps] == ["sub-1_dir-PA_dwi.nii.gz"]
+    assert ["sub-1_dir-LR_dwi.nii.gz: it holds only b=0" in note for note in found.notes] == [True]
     with pytest.raises(BadDataError, match="0 distinct gradient directions"):
         load(found.scans[1])
 
@@ -261,7 +262,7 @@ def test_parts_on_other_grids_or_in_other_sessions_stay_apart(root):
     add_parts(root, "sub-2_ses-a", "sub-2_ses-b")
     found = find_scans(root)
     assert [len(scan.parts) for scan in found.scans] == [1] * 4
-    assert ["not a grid" in note for note in found.notes] == [True]
+    assert ["each is fitted alone" in note for note in found.notes] == [True]
 
 
 def test_raw_parts_with_opposite_distortions_are_warned_of(root):

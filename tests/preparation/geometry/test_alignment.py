@@ -136,13 +136,6 @@ def test_a_blank_volume_is_named_and_misleads_no_other():
     assert ["could not be found in volume 5 " in text for text in warnings_of(motion)] == [True]
 
 
-def test_a_dark_slice_does_not_spread_to_its_neighbours():
-    walk = np.outer(np.arange(13) > 5, [0, 3, 1.3, 0, 0, 0])
-    head = scan_head(still_head().acquisition, walk)
-    sound, damaged = (align(each)[0][..., 7].sum(axis=(0, 1)) for each in (head, head.changed(np.s_[:, :, 18, 7], 0.3)))
-    np.testing.assert_allclose(damaged[14:23] / sound[14:23], np.where(np.arange(14, 23) == 18, 0.3, 1), atol=0.05)
-
-
 def test_a_b0_that_shows_nothing_is_not_matched():
     data = moving_head().data.copy()
     data[..., 0] = np.random.default_rng(0).rayleigh(500, data.shape[:3])

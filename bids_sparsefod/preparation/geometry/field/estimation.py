@@ -26,7 +26,7 @@ _NO_GAIN = 0.9  # the agreement before, over that after
 _SLIGHT_SHIFT = 0.6  # voxels, for nine tenths of the tissue
 _LEAST_LIKENESS = 0.12  # Unrelated images reach about 0.07.
 _ROUNDS = 2  # of placing a head and correcting it in turn
-_SETTLED = 0.5  # mm: the largest standard error of position that is acted on
+_SETTLED = 0.0025  # of the field of view: the largest standard error of position that is acted on
 
 
 class Unfit(ValueError):
@@ -85,7 +85,7 @@ def field_from_map(b0: Image, step: np.ndarray, shift: Image, anatomy: Image | N
     pose, after = np.eye(4), 0.0
     for _ in range(_ROUNDS):
         match = _match(anatomy.onto(b0, pose), b0.corrected(shift.onto(b0, pose), step), compute)
-        pose, after = (pose @ np.linalg.inv(match.transform) if _is_settled(match) else pose), match.likeness
+        pose, after = (pose @ np.linalg.inv(match.transform) if _is_settled(match, b0) else pose), match.likeness
     placed, anatomy = shift.onto(b0, pose), anatomy.onto(b0, pose)
     before = _match(anatomy, b0, compute).likeness
     if 0 < max(before, after) < _LEAST_LIKENESS:
@@ -105,20 +105,19 @@ def locate(reference: Image, image: Image, shift: Image, step: np.ndarray, compu
 
     def refined(pose: np.ndarray) -> tuple[np.ndarray, float]:
         match = _match(reference, image.corrected(shift, step, pose), compute)
-        return (pose @ match.transform, match.likeness) if _is_settled(match) else (pose, 0.0)
+        return (pose @ match.transform, match.likeness) if _is_settled(match, reference) else (pose, 0.0)
 
     starts = [np.eye(4)] + [with_grid] * (not np.allclose(with_grid, np.eye(4), atol=0.01))
     return refined(max(map(refined, starts), key=lambda found: found[1])[0])[0]
 
 
-def _is_settled(match: Match) -> bool:
-    return match.likeness > _LEAST_LIKENESS and match.uncertainty < _SETTLED
+def _is_settled(match: Match, image: Image) -> bool:
+    return match.likeness > _LEAST_LIKENESS and match.uncertainty < _SETTLED * image.extent
 
 
 def _match(first: Image, second: Image, compute: Compute) -> Match:
     """Align two images on the scan's grid. Their contrasts may differ."""
-    groups = [np.array([0]), np.array([1])]
-    levels = build_pyramid([first.values, second.values], first.shape, first.affine, groups, compute).levels
+    levels = build_pyramid([first.values, second.values], 2, first.shape, first.affine, compute)
     firsts, seconds = ([level.images[index] for level in levels] for index in (0, 1))
     return match_images(levels, firsts, seconds, np.eye(4), compute)
 

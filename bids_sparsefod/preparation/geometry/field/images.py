@@ -25,6 +25,11 @@ class Image:
         """(3,) a voxel's sides in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
+    @property
+    def extent(self) -> float:
+        """The field of view's longest side in mm. Lengths follow it, so a mouse is treated as a person is."""
+        return float(np.max(self.sizes * self.shape))
+
     def transposed(self, order: list[int]) -> "Image":
         return Image(self.values.transpose(order), self.affine[:, [*order, 3]])
 

@@ -39,14 +39,13 @@ class _Stage:
 
 _STAGES = (_Stage(14, 0.7, 8, True), _Stage(24, 0.6, 6, True), _Stage(44, 0.5, 5, True), _Stage(112, 0.4, 5, False))
 _STIFFNESS = 0.02  # the cost of a gradient of one, in squared typical signals
-_BENDING = 2.0  # The same for a curvature of one per mm along the axis. It keeps noise out of the Jacobian.
-_BRIGHT = 1.0  # typical signals
+_BENDING = 4e-5  # That of a gradient which changes by one over the field of view. It keeps noise out of the Jacobian.
 _STEEPEST, _FOLDING = 0.85, 10.0  # A shift that is steeper would soon fold an image over, and costs this much more.
 _TOLERANCE, _MOST_ITERATIONS = 0.1, 30  # of each linear solution
 _CONVERGED = 0.01  # the share of the cost that a step has to remove
 _HALVINGS = 4
 _DAMPING = 1e-3  # of each parameter's own curvature
-_RESTRAINT = 0.01  # The share of the cost that a motion of 1 mm has to remove. A round phantom would turn freely.
+_RESTRAINT = 0.045  # A motion of this share of the field of view has to halve the cost, or a round phantom would turn.
 _TUNING = 0.3  # How far a head's median field lies from zero, over the field's standard deviation.
 
 
@@ -68,10 +67,9 @@ def fit_pair(images: tuple[Image, Image], steps: np.ndarray, compute: Compute, *
     axis = int(np.argmax(np.abs(np.linalg.solve(images[0].affine[:3, :3], steps[0]))))
     first = images[0].transposed([(axis - 1) % 3, axis, (axis + 1) % 3])
     first, second = (replace(each, values=each.values / typical_signal(each.values)) for each in (first, images[1]))
-    extent = float(np.max(first.sizes * first.shape))
     fit = PairFit(Image(np.zeros((1, 1, 1), np.float32), first.affine), np.eye(4), 1.0)
     for stage in _STAGES[:2] if rough else _STAGES:
-        spacing = max(extent / stage.across, first.sizes.min())
+        spacing = max(first.extent / stage.across, first.sizes.min())
         level = _Level((first.shrunk(spacing, stage.blur), second.shrunk(spacing, stage.blur)), steps, stage, compute)
         fit = level.descend(replace(fit, shift=fit.shift.onto(level.images[0])))
     fit = replace(fit, shift=fit.shift.onto(images[0]))
@@ -131,11 +129,15 @@ class _Level:
     def __init__(self, images: tuple[Image, Image], steps: np.ndarray, stage: _Stage, compute: Compute) -> None:
         self.images, self._steps, self._stage, self._compute = images, steps, stage, compute
         grid = images[0]
-        self._penalty = Penalty(_STIFFNESS / grid.sizes[::-1] ** 2, _BENDING / float(grid.sizes[1]) ** 4)
+        self._penalty = Penalty(
+            _STIFFNESS / grid.sizes[::-1] ** 2, _BENDING * grid.extent**2 / float(grid.sizes[1]) ** 4
+        )
         self._points = (
             np.moveaxis(np.indices(grid.shape[::-1])[::-1], 0, -1) @ grid.affine[:3, :3].T + grid.affine[:3, 3]
         )
-        self._metric = step_metric(second_moments(self._points[tissue_of(grid.values).T]))
+        self._metric = (
+            step_metric(second_moments(self._points[tissue_of(grid.values).T])) / (_RESTRAINT * grid.extent) ** 2
+        )
         # By how much each image is stretched where the shift rises by 1 mm from the voxel before to the one after.
         self._stretches = (steps @ grid.affine[:3, 1] / grid.sizes[1] ** 2 / 2).tolist()
 
@@ -172,7 +174,7 @@ class _Level:
     def _weights(self, state: _State) -> np.ndarray:
         """Bright fluid would otherwise settle the field alone, and it pulsates and flows."""
         brightness = state.first.values * state.first.jacobian - state.residual / 2
-        weights = 1 / (1 + np.square(brightness / np.float32(_BRIGHT)))
+        weights = 1 / (1 + np.square(brightness))
         weights[(state.first.warp.unseen | state.second.warp.unseen).reshape(weights.shape)] = 0
         weights[:, [0, -1]] = 0  # The stretch there is not a central difference.
         return weights
@@ -190,7 +192,7 @@ class _Level:
         return cost * self._restraint(motion)
 
     def _restraint(self, motion: np.ndarray) -> float:
-        return 1 + _RESTRAINT * float(motion @ self._metric @ motion)
+        return 1 + float(motion @ self._metric @ motion)
 
     def _step(self, state: _State, weights: np.ndarray, cost: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the step of the (z, y, x) shift, and that of the pose's six parameters and the gain's logarithm."""
@@ -231,7 +233,7 @@ class _Level:
         curvature = plain - (mimicked + mimicked.T) / 2 + _DAMPING * np.diag(np.diag(plain))
         descent = -np.tensordot(weighted, state.residual, 3) - np.tensordot(couplings, change, 3)
         motion, rigid = rigid_parameters(state.fit.pose), basis[:6]
-        prior = _RESTRAINT * cost / self._restraint(motion) ** 2 * rigid.T @ self._metric
+        prior = cost / self._restraint(motion) ** 2 * rigid.T @ self._metric
         others = np.linalg.lstsq(curvature + prior @ rigid, descent - prior @ motion, rcond=None)[0]
         return change - np.tensordot(others.astype(np.float32), mimics, 1), basis @ others
 

@@ -17,7 +17,7 @@ from bids_sparsefod.solvers.membrane import Membrane, Penalty
 
 _DARK = 0.2  # of the typical magnitude: the phase of darker voxels is noise
 _COHERENT = 0.6  # Without a magnitude: how far the steps of phase round a voxel must agree. Noise reaches about 0.3.
-_SMOOTHING = 1.5  # mm, where the magnitude is typical
+_SMOOTHING = 0.007  # of the field of view, or 1.5 mm in a head, where the magnitude is typical
 _TOLERANCE, _MOST_ITERATIONS = 0.01, 60
 
 
@@ -38,7 +38,7 @@ def smooth_field(values: Image, magnitude: np.ndarray | None, period: float | No
     field = field[tuple(nearest)].astype(np.float32)
     # Vessels and the skull's edge leave single wild voxels, which smoothing would only spread.
     field = ndimage.median_filter(field, footprint=ndimage.generate_binary_structure(3, 1), mode="nearest")
-    bands, penalty = np.zeros((3, *field.shape), np.float32), Penalty((_SMOOTHING / values.sizes) ** 2)
+    bands, penalty = np.zeros((3, *field.shape), np.float32), Penalty((_SMOOTHING * values.extent / values.sizes) ** 2)
     bands[0] = head * trust**2
     change = Membrane(bands, penalty, compute).solve(-penalty.pull(field), _TOLERANCE, _MOST_ITERATIONS)
     return replace(values, values=field + change)

@@ -6,14 +6,13 @@ field, so a mouse is aligned as a person is. The axes are put in one order first
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import permutations
 
 import numpy as np
 
 from bids_sparsefod.model.scan.frames import voxel_axes
 from bids_sparsefod.preparation.geometry.interpolation import indices_of, linear
-from bids_sparsefod.preparation.geometry.registration.dropout import slice_gains, slice_sums
 from bids_sparsefod.preparation.geometry.registration.tissue import grown, tissue_of, typical_signal
 from bids_sparsefod.preparation.geometry.streaming import stream
 from bids_sparsefod.solvers.kernels.compute import Compute
@@ -21,10 +20,8 @@ from bids_sparsefod.solvers.kernels.compute import Compute
 _VOXELS_ACROSS = 80  # the field of view, at most. Finer detail costs time and adds no precision.
 _FEWEST_PLANES = 10  # A thin slab keeps its slices at the coarser levels.
 _BLUR = (0.6, 0.65, 0.65)  # The standard deviation that each level adds, in its own voxels.
-_LEAST_SIGNAL = 0.6  # A plane is unknown if dropout has left it less.
-_LEAST_IN_VIEW = 0.85  # Or if less of its blur comes from inside the field of view.
+_LEAST_IN_VIEW = 0.85  # A plane is unknown if less of its blur comes from inside the field of view.
 _BRIGHTEST = 0.95  # after compression: ten times the typical signal
-_UNDIMMED, _LEAST_GAIN = 0.999, 0.2
 _HALF_SATURATED = 0.5  # of the typical signal
 _NEAR_BLANK = 0.05  # of a voxel's blur
 _ROUND_HEAD = 2  # voxels
@@ -106,14 +103,6 @@ class Level:
         return mean
 
 
-@dataclass(frozen=True, eq=False)
-class Pyramid:
-    """The levels, coarsest first, and for each axis of the file the (n_volumes, n_slices) bool slices with dropout."""
-
-    levels: tuple[Level, ...]
-    dropout: tuple[np.ndarray, ...]
-
-
 def centred(affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Return the affine from a grid's indices to positions."""
     moved = np.array(affine, float)
@@ -122,13 +111,9 @@ def centred(affine: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def build_pyramid(
-    volumes: Iterable[np.ndarray],
-    shape: tuple[int, ...],
-    affine: np.ndarray,
-    groups: list[np.ndarray],
-    compute: Compute,
-) -> Pyramid:
-    """Read (x, y, z) volumes, holding few at their full size. Those in each of ``groups`` have a like contrast."""
+    volumes: Iterable[np.ndarray], count: int, shape: tuple[int, ...], affine: np.ndarray, compute: Compute
+) -> tuple[Level, ...]:
+    """Return the levels of ``count`` (x, y, z) volumes, coarsest first, holding few volumes at their full size."""
     axes, signs = world_order(affine)
     affine, shape = affine[:, [*axes, 3]] * [*signs, 1], tuple(shape[axis] for axis in axes)
     affine, sizes = centred(affine, shape), np.linalg.norm(affine[:3, :3], axis=0)
@@ -136,20 +121,16 @@ def build_pyramid(
     shrinking = Shrinking.of(shape, affine, unit, _BLUR[0])
 
     # One block, which the system gets back afterwards. It would not get back many small ones.
-    images = np.empty((sum(map(len, groups)), *shrinking.shape), np.float32)
+    images = np.empty((count, *shrinking.shape), np.float32)
 
-    def read(index: int, volume: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    def read(index: int, volume: np.ndarray) -> np.ndarray:
         volume = _magnitudes(volume).transpose(axes)[:: signs[0], :: signs[1], :: signs[2]]
         images[index] = shrinking(volume)
-        return volume > 0, slice_sums(volume)
+        _compress(images[index])
+        return volume > 0
 
-    sums, filled = [], np.zeros((), bool)
-    for positive, own_sums in stream((partial(read, *each) for each in enumerate(volumes)), compute):
-        sums.append(own_sums)
-        filled = filled | positive
-    gains = [slice_gains(np.array(along), groups) for along in zip(*sums, strict=True)]
-    damaged = [gains[world][:, :: signs[world]] < 1 for world in np.argsort(axes)]
-    return Pyramid(_levels(images, shrinking, gains, ~filled, compute), tuple(damaged))
+    filled = reduce(np.logical_or, stream((partial(read, *each) for each in enumerate(volumes)), compute))
+    return _levels(images, shrinking, ~filled)
 
 
 def world_order(affine: np.ndarray) -> tuple[tuple[int, ...], list[int]]:
@@ -209,24 +190,17 @@ class Shrinking:
         return (rows @ third.T).reshape(len(first), len(second), len(third)).transpose(np.argsort(order))
 
 
-def _even_out(image: np.ndarray, gains: list[np.ndarray]) -> None:
-    """Undo the gains of each axis's planes and compress the signal, in place.
+def _compress(image: np.ndarray) -> None:
+    """Compress the signal, in place.
 
     What is bright is white matter across the gradient, which differs between volumes. The head's outline does not.
     """
-    for axis, gain in enumerate(gains):
-        if (dimmed := gain < _UNDIMMED).any():
-            np.moveaxis(image, axis, 0)[dimmed] /= np.maximum(gain[dimmed, None, None], _LEAST_GAIN)
     if level := typical_signal(image):
         image /= image + np.float32(_HALF_SATURATED * level)
 
 
-def _levels(
-    images: np.ndarray, shrinking: Shrinking, gains: list[np.ndarray], blank: np.ndarray, compute: Compute
-) -> tuple[Level, ...]:
+def _levels(images: np.ndarray, shrinking: Shrinking, blank: np.ndarray) -> tuple[Level, ...]:
     """Return the level of the images that ``shrinking`` has made, after the coarser ones that are made from them."""
-    shares = [along @ matrix.T for along, matrix in zip(gains, shrinking.matrices, strict=True)]
-    compute.run_all([partial(_even_out, image, own) for image, *own in zip(images, *shares, strict=True)])
     steps, stacks, blanks = [shrinking], [images], [shrinking(blank)]
     for blur in _BLUR[1:]:
         step = Shrinking.of(blanks[-1].shape, steps[-1].affine, 2 * steps[-1].unit, blur)
@@ -235,9 +209,7 @@ def _levels(
         blanks.append(np.zeros(stacks[-1][0].shape))  # The outline is needed to catch large motion.
     levels = []
     for step, stack, share in zip(steps, stacks, blanks, strict=True):
-        gains = [along @ matrix.T for along, matrix in zip(gains, step.matrices, strict=True)]
-        for axis, (along, in_view) in enumerate(zip(gains, step.in_view, strict=True)):
-            for image, gain in zip(stack, along, strict=True):
-                np.moveaxis(image, axis, 0)[(gain <= _LEAST_SIGNAL) | (in_view <= _LEAST_IN_VIEW)] = np.nan
+        for axis, in_view in enumerate(step.in_view):
+            np.moveaxis(stack, axis + 1, 0)[in_view <= _LEAST_IN_VIEW] = np.nan
         levels.append(Level(stack, step.affine, step.unit, share > _NEAR_BLANK))
     return tuple(levels[::-1])
