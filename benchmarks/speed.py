@@ -1,6 +1,6 @@
 """Time the fibre methods and the whole command beside MRtrix3, and at HCP size. Needs an idle Linux machine.
 
-python benchmarks/speed.py DATA [command] [methods] [large] [moving] [--beside BIN]
+python benchmarks/speed.py DATA [command] [methods] [large] [moving] [distorted] [--beside BIN]
 """
 
 import argparse
@@ -44,6 +44,7 @@ PROGRAMS = Path(sys.executable).parent
 PRISMA = "brains/sub-prisma/dwi/sub-prisma_dwi.nii.gz"
 HCP_SHAPE, HCP_AFFINE = (145, 174, 145), np.diag([1.25, 1.25, 1.25, 1])
 MOVING_SNR, MOVING_MM, MOVING_RADIANS = 30, 1.0, np.radians(1)  # standard deviations along and round each axis
+BUMP_MM, BUMP_AT, BUMP_WIDTH = 8.0, np.array([72, 120, 55]), 25  # its place and width are in voxels
 LARGE_GRID = "--shape 145 174 145 --voxel-size 1.25 --head 0.75"
 LARGE_SCHEME = "--bvals 1000 2000 3000 --directions 90 --n-b0 18"
 
@@ -137,9 +138,9 @@ def beside_other(dataset: Path, beside: Path | None, *flags: object) -> None:
         run_command(program, small, f"{out}-small", "participant")  # Compiles the kernels, if they are not yet.
         wall, memory = run_command(program, dataset, out, "participant", "--nprocs", THREADS, "--force", *flags)
         estimates = json.loads(next(out.rglob("*_param-fod_dwimap.json")).read_text())["Input"]
-        outcome = estimates.get("Motion", {}).get("Outcome", "not measured")
+        outcome = ", ".join(estimates.get(key, {}).get("Outcome", "n/a") for key in ("Motion", "Distortion"))
         rows.append([program, f"{estimates['MaskVoxels']:,}", outcome, f"{wall:.0f}", f"{memory:.2f}"])
-    print_table(f"HCP size, {dataset.name}", ["Command", "Voxels", "Motion", "Seconds", "Peak GB"], rows)
+    print_table(f"HCP size, {dataset.name}", ["Command", "Voxels", "Motion, distortion", "Seconds", "Peak GB"], rows)
 
 
 def large(_: Path, folder: Path, beside: Path | None = None) -> None:
@@ -147,18 +148,26 @@ def large(_: Path, folder: Path, beside: Path | None = None) -> None:
     beside_other(folder / "still", beside, "-d", folder / "still/derivatives/truth")
 
 
-def write_moving_head(data: Path, dataset: Path) -> None:
-    """Scan sub-prisma's tensors at HCP's size and with its scheme, turning and shifting the head in every volume."""
+def write_moving_head(data: Path, dataset: Path, shift_mm: float = 0) -> None:
+    """Scan sub-prisma's tensors at HCP's size and with its scheme, turning and shifting the head in every volume.
+
+    With ``shift_mm``, a bump of that height distorts the volumes along j, and a reversed b=0 is written too.
+    """
     head, generator = read_scan(data / PRISMA, "none"), np.random.default_rng(0)
     scheme, tensors = even_scheme(90, (1000, 2000, 3000), n_b0=18), fit_tensors(head.signal, head.acquisition)
     noise = np.median(read_scan(data / PRISMA).s0) / MOVING_SNR
     old, new = (centred(*grid) for grid in ((head.affine, head.mask.shape), (HCP_AFFINE, HCP_SHAPE)))
     points = indices_of(np.ones(HCP_SHAPE, bool))
 
-    def scan(weighting: np.ndarray) -> np.ndarray:
+    bump = shift_mm / HCP_AFFINE[1, 1] * np.exp(-np.square((points - BUMP_AT) / BUMP_WIDTH).sum(axis=1))
+    slope = np.gradient(bump.reshape(HCP_SHAPE), axis=1)
+
+    def scan(weighting: np.ndarray, polarity: int = 1) -> np.ndarray:
         still = unmask(head.s0 * np.exp(-np.maximum(tensors @ weighting, 0)), head.mask)
         pose = rigid_matrices(generator.normal(size=6) * np.repeat([MOVING_MM, MOVING_RADIANS], 3))
-        moved = np.nan_to_num(linear(still, np.linalg.solve(old, pose @ new), points)).reshape(HCP_SHAPE)
+        origins = points - np.outer(bump, [0, polarity, 0]) if shift_mm else points
+        moved = np.nan_to_num(linear(still, np.linalg.solve(old, pose @ new), origins)).reshape(HCP_SHAPE)
+        moved *= 1 - polarity * slope
         real, imaginary = noise * generator.standard_normal((2, *HCP_SHAPE), np.float32)
         return np.hypot(moved + real, imaginary).round()
 
@@ -166,6 +175,12 @@ def write_moving_head(data: Path, dataset: Path) -> None:
     save_volumes(map(scan, design_matrix(scheme)), (*HCP_SHAPE, len(scheme)), HCP_AFFINE, f"{stem}.nii.gz")
     write_gradients(scheme, HCP_AFFINE, f"{stem}.bval", f"{stem}.bvec")
     shutil.copy(data / "brains/dataset_description.json", dataset)
+    if shift_mm:
+        epi = dataset / "sub-01/fmap/sub-01_dir-AP_epi"
+        save_volumes([scan(np.zeros(6), -1)], HCP_SHAPE, HCP_AFFINE, f"{epi}.nii.gz")
+        for name, way in ((stem, "j"), (epi, "j-")):
+            keys = {"PhaseEncodingDirection": way, "B0FieldIdentifier": "pair", "B0FieldSource": "pair"}
+            Path(f"{name}.json").write_text(json.dumps(keys))
 
 
 def moving(data: Path, folder: Path, beside: Path | None = None) -> None:
@@ -173,8 +188,13 @@ def moving(data: Path, folder: Path, beside: Path | None = None) -> None:
     beside_other(folder / "moving", beside)
 
 
+def distorted(data: Path, folder: Path) -> None:
+    write_moving_head(data, folder / "distorted", BUMP_MM)
+    beside_other(folder / "distorted", None)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (command, methods, large, moving)}
+    parts = {part.__name__: part for part in (command, methods, large, moving, distorted)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")

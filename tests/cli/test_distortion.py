@@ -156,7 +156,8 @@ def test_joined_runs_may_differ_in_polarity_gain_pose_and_grid(grid_follows, tmp
     assert run(tmp_path / "in", tmp_path / "out", *FLAGS, "--no-report", "--join-runs", "--export", "aligned") == 0
 
     # This head's fibres form no bundles, so the check of the table has nothing to go by.
-    assert all(is_note(text) or "gradient table" in text for text in read_sidecar(tmp_path / "out")["Warnings"])
+    warnings = [text for text in read_sidecar(tmp_path / "out")["Warnings"] if "gradient table" not in text]
+    assert ["moved too far" in text for text in warnings if not is_note(text)] == [True] * grid_follows
     assert "PhaseEncodingDirection" not in json.loads(aligned(tmp_path / "out", ".json").read_text())
     volumes = nib.load(aligned(tmp_path / "out")).get_fdata()
     assert misfit(volumes[..., 7:8], [0]) < 0.35 * misfit(distorted_head().data[..., :1], [0])

@@ -77,12 +77,12 @@ class Noise:
 
 def choose_noise(scan: MaskedScan, level: float | np.ndarray | None, compute: Compute) -> tuple[Noise, list[str]]:
     """Return the noise that is given, as one level or (n_voxels,), or else estimated; and what to tell the user."""
-    if scan.stretch is not None:  # The noise is smooth, and a given level true, in the scan as it was acquired.
-        stretch = scan.stretch[scan.mask]
-        noise, warnings = choose_noise(
-            replace(scan, signal=scan.signal / stretch[:, None], stretch=None), level, compute
-        )
-        return replace(noise, profile=noise.profile * stretch), warnings
+    noise, warnings = _acquired_noise(scan, level, compute)
+    return noise if scan.stretch is None else replace(noise, profile=noise.profile * scan.stretch[scan.mask]), warnings
+
+
+def _acquired_noise(scan: MaskedScan, level: float | np.ndarray | None, compute: Compute) -> tuple[Noise, list[str]]:
+    """Before its stretch was undone, the scan's noise was smooth, and a level that is given was true."""
     found = estimate_noise(scan, compute)
     if level is not None:
         given = _given_noise(level, scan)
@@ -143,6 +143,7 @@ class _Patches:
 
     def __init__(self, scan: MaskedScan) -> None:
         self._scan, self.positions = scan, np.argwhere(scan.mask)
+        self._stretch = None if scan.stretch is None else scan.stretch[scan.mask]
         self._numbers = np.full(np.add(scan.mask.shape, 2 * self._MARGIN), -1, np.int32)
         self._numbers[tuple((self.positions + self._MARGIN).T)] = np.arange(len(scan))
         offsets = np.vstack([[0, 0, 0], block_offsets(scan.affine, _PATCH_REACH)])
@@ -166,8 +167,9 @@ class _Patches:
         return np.take_along_axis(nearby[:, counts >= size], chosen, axis=2)
 
     def signal(self, rows: np.ndarray) -> np.ndarray:
-        """Return the weighted volumes of some rows."""
-        return self._scan.signal.take(rows, axis=0).compress(self._scan.acquisition.weighted, axis=-1).astype(float)
+        """Return the weighted volumes of some rows, as bright as they were acquired."""
+        signal = self._scan.signal.take(rows, axis=0).compress(self._scan.acquisition.weighted, axis=-1).astype(float)
+        return signal if self._stretch is None else signal / self._stretch[rows, None]
 
 
 def _smoothing_correction(patches: _Patches, lowest: float, leak: float) -> float:
