@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as default
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -127,18 +128,30 @@ def _warp(
     unseen: np.ndarray,
 ) -> None:
     """``rows`` holds a matrix's four columns, the step, the step as the head sees it, and the volume's last indices."""
-    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
+    # As tuples they stay in registers. An array would be read again after each write, which might have changed it.
+    first, second, third = _column(rows, 0), _column(rows, 1), _column(rows, 2)
+    zero, least = np.float32(0), np.float32(_LEAST_STRETCH)
     for n in range(len(jacobian)):
-        k, j, i = indices[3 * n], indices[3 * n + 1], indices[3 * n + 2]
-        value, slope, outside = zero, zero, False
+        value, slope = zero, zero
         if len(field):
             value = field[4 * n]
-            slope = field[4 * n + 1] * rows[5, 0] + field[4 * n + 2] * rows[5, 1] + field[4 * n + 3] * rows[5, 2]
-        for axis in range(3):
-            place = rows[0, axis] * k + rows[1, axis] * j + rows[2, axis] * i + rows[3, axis] + rows[4, axis] * value
-            coordinates[3 * n + axis] = place
-            outside |= (place < -half) | (place > rows[6, axis] + half)
-        jacobian[n], unseen[n] = stretch * max(one + slope, np.float32(_LEAST_STRETCH)), outside
+            slope = field[4 * n + 1] * first[5] + field[4 * n + 2] * second[5] + field[4 * n + 3] * third[5]
+        point = indices[3 * n], indices[3 * n + 1], indices[3 * n + 2], value
+        (k, off_k), (j, off_j), (i, off_i) = _place(first, point), _place(second, point), _place(third, point)
+        coordinates[3 * n], coordinates[3 * n + 1], coordinates[3 * n + 2] = k, j, i
+        jacobian[n], unseen[n] = stretch * max(np.float32(1) + slope, least), off_k | off_j | off_i
+
+
+@lean_kernel
+def _column(rows: np.ndarray, a: int) -> tuple[Any, ...]:
+    return rows[0, a], rows[1, a], rows[2, a], rows[3, a], rows[4, a], rows[5, a], rows[6, a]
+
+
+@lean_kernel
+def _place(column: tuple[Any, ...], point: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Return one coordinate of a point, given as its indices and its field, and whether that is out of view."""
+    place = column[0] * point[0] + column[1] * point[1] + column[2] * point[2] + column[3] + column[4] * point[3]
+    return place, (place < np.float32(-0.5)) | (place > column[6] + np.float32(0.5))
 
 
 def resample(volume: np.ndarray, warp: Warp) -> np.ndarray:
@@ -151,7 +164,8 @@ def resample(volume: np.ndarray, warp: Warp) -> np.ndarray:
         values[near] = interpolation.linear(volume.T, np.eye(4), warp.coordinates[near], np.inf)
         if (within := ~np.isfinite(values)).any():
             values[within] = interpolation.nearest(volume.T, warp.coordinates[within])
-    return np.maximum(values, 0) * warp.jacobian  # A sinc rings below zero beside fluid.
+    np.maximum(values, 0, out=values)  # A sinc rings below zero beside fluid.
+    return np.multiply(values, warp.jacobian, out=values)
 
 
 @dataclass(frozen=True, eq=False)
