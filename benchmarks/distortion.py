@@ -1,6 +1,7 @@
 """Measure the correction of susceptibility distortion, beside PyHySCO. The part `speed` needs an idle machine.
 
 python benchmarks/distortion.py DATA [head] [fields] [speed] [--pyhysco COMMAND] [--beside BIN]
+python benchmarks/distortion.py DATASET simulated
 """
 
 import argparse
@@ -27,6 +28,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL
 
 PROGRAMS = Path(sys.executable).parent
 RUNS = {"AP": "raw/sub-eddy/dwi/sub-eddy_dwi", "PA": "pairs/siemens_dir-PA_dwi"}
+SCORES = ("ACC", "Worst tenth", "FA correlation", "90th percentile of FA")
 WHITE_FA, BLOCK_MM, THREADS, REPEATS = 0.3, 15, 2, 7
 # The interface alone in a new process, so that its time includes the imports, as PyHySCO's does.
 FIELD_ALONE = """
@@ -98,7 +100,15 @@ def head(data: Path, folder: Path, _: argparse.Namespace) -> None:
             flags = ("--export", "tensor", *(["--fieldmap", *files] if files else []))
             timed(fit_command(data, way, folder / way, *flags), folder)
         rows.append([name, *agreement([folder / way for way in RUNS])])
-    print_table("AP against PA", ["Field map", "ACC", "Worst tenth", "FA correlation", "90th percentile of FA"], rows)
+    print_table("AP against PA", ["Field map", *SCORES], rows)
+
+
+def simulated(dataset: Path, folder: Path, _: argparse.Namespace) -> None:
+    """Hold each subject of a BIDS dataset of one simulated head against sub-true, which has no distortion."""
+    timed([PROGRAMS / "bids-sparsefod", dataset, folder / "all", "participant", "--export", "tensor"], folder)
+    true, subjects = folder / "all/sub-true/dwi", sorted(folder.glob("all/sub-*/dwi"))
+    rows = ([each.parent.name, *agreement([each, true])] for each in subjects if each != true)
+    print_table("Against no distortion", ["Subject", *SCORES], rows)
 
 
 def read_image(path: Path) -> Image:
@@ -167,13 +177,15 @@ def speed(data: Path, folder: Path, arguments: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (head, fields, speed)}
+    parts = {part.__name__: part for part in (head, fields, speed, simulated)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default the first three"
+    )
     parser.add_argument("--pyhysco", metavar="COMMAND", help="the path of PyHySCO's command, in its own environment")
     parser.add_argument("--beside", type=Path, metavar="BIN", help="another release's commands, as an absolute path")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        for name in arguments.parts or parts:
+        for name in arguments.parts or list(parts)[:3]:
             parts[name](arguments.data.absolute(), Path(scratch), arguments)

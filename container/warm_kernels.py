@@ -20,7 +20,9 @@ from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.scan.masked import unmask
-from bids_sparsefod.preparation.geometry import interpolation
+from bids_sparsefod.preparation.geometry.field.images import Image
+from bids_sparsefod.preparation.geometry.field.pair import fit_pair
+from bids_sparsefod.solvers.kernels.compute import SERIAL
 
 
 def _run(main: Callable[[list[str]], int], *words: object) -> None:
@@ -55,17 +57,18 @@ def fit_interpolated() -> None:
     reconstruct(scan, *choose_method(DEFAULT_METHOD, {}))
 
 
-def interpolate() -> None:
-    """Compile what aligns a head. A small phantom is never aligned."""
-    interpolation.linear(np.ones((2, 2, 2)), np.eye(4), np.zeros((1, 3)))
-    interpolation.sinc(np.ones((2, 2, 2)), np.zeros((1, 3)))
+def correct_geometry() -> None:
+    """Compile what aligns a head and finds its field. A small phantom needs neither."""
+    ball = np.exp(-np.square(np.indices((12, 12, 12), np.float32) - 6).sum(axis=0) / 20)
+    images = Image(ball, np.eye(4)), Image(np.roll(ball, 1, axis=1), np.eye(4))
+    fit_pair(images, np.array([[0, 1.0, 0], [0, -1.0, 0]]), SERIAL)
 
 
 def main() -> None:
     if len(sys.argv) > 1:
         run_everything(Path(sys.argv[1]))
         fit_interpolated()
-        interpolate()
+        correct_geometry()
         return
     for target in runnable_targets():  # Numba's target is fixed for the life of a process.
         print(f"Compiling the kernels for {target}.", flush=True)
