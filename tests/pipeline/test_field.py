@@ -12,11 +12,13 @@ from distorted_heads import (
     distorted_head,
     error_in_voxels,
     keys,
+    positions,
     undistorted_head,
     write_map,
     write_measured,
 )
 from moving_heads import VOXEL, write_head
+from scipy import ndimage
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.io.bids.discovery import loose_scan
@@ -91,6 +93,17 @@ def test_the_order_of_a_files_axes_changes_nothing(tmp_path):
 def test_a_pair_along_another_axis_corrects_the_scan(tmp_path):
     epis = [write_map(tmp_path, f"epi{n}", b0(way, MOVED), **keys(way)) for n, way in enumerate(("i", "i-"))]
     assert error_in_voxels(in_hertz(estimate(tmp_path, epis, **keys()))) < CLOSE
+
+
+def test_a_large_shift_in_a_small_region_is_not_taken_for_one_polarity(tmp_path):
+    bump = 1.2 * np.exp(-np.square((positions() - [0, 30, -15]) / 14).sum(axis=-1))  # in voxels
+    first, second = (
+        ndimage.map_coordinates(b0("j", readout=0), np.indices(bump.shape) - np.multiply.outer([0, way, 0], bump))
+        * (1 - way * np.gradient(bump, axis=1))
+        for way in (1, -1)
+    )
+    field = estimate(tmp_path, [write_map(tmp_path, "epi", second)], with_b0(first), **keys("j")).field
+    assert field.shift[BRAIN].max() == pytest.approx(1.2 * VOXEL, rel=0.25)
 
 
 def test_an_epis_weighted_volumes_are_passed_over(tmp_path):

@@ -1,7 +1,8 @@
 """The files that nodes hand each other. They belong to the work folder of one version.
 
-A file is a line of JSON and then each array's bytes. NumPy can map those, which it cannot do inside an .npz, so a step
-reads only the voxels that it looks at. It is one file because Nipype hashes and keeps only the files that are named.
+A file is a line of JSON, each array's bytes, and where that line starts. NumPy can map the arrays, which it cannot do
+inside an .npz, so a step reads only the voxels that it looks at. It is one file because Nipype hashes and keeps only
+the files that are named.
 """
 
 import dataclasses

@@ -23,7 +23,7 @@ _SAME_HEAD = 0.8  # a correlation. Sound pairs reach 0.95 even in heavy noise, a
 _DETAIL, _FEWEST_LINES = (0.7, 2.0), 100  # the blurs, in voxels, between which detail lies
 # A pair that meets both of these limits is taken to have one polarity.
 _NO_GAIN = 0.9  # the agreement before, over that after
-_SLIGHT_SHIFT = 0.6  # voxels, for nine tenths of the tissue
+_SLIGHT_SHIFT = 0.007  # of the field of view, or 1.5 mm in a head, in all but a hundredth of the tissue
 _LEAST_LIKENESS = 0.12  # Unrelated images reach about 0.07.
 _ROUNDS = 2  # of placing a head and correcting it in turn
 _SETTLED = 0.0025  # of the field of view: the largest standard error of position that is acted on
@@ -52,8 +52,8 @@ def field_from_pair(images: tuple[Image, Image], encodings: tuple[Encoding, Enco
     if _shadow_likeness(corrected, seen, axis) < _SAME_HEAD:
         raise Unfit("the two images differ by more than distortion, as if one were weighted or of another head")
     before, after = (_match(*pair, compute).likeness for pair in (raw, corrected))
-    shifts = fit.shift.values[tissue] / first.sizes[axis]
-    if before >= _NO_GAIN * after and np.percentile(np.abs(shifts - np.median(shifts)), 90) < _SLIGHT_SHIFT:
+    shifts = fit.shift.values[tissue] / first.extent
+    if before >= _NO_GAIN * after and np.percentile(np.abs(shifts - np.median(shifts)), 99) < _SLIGHT_SHIFT:
         raise Unfit("the two images are distorted alike, as if they had one polarity or had been corrected already")
     return _judged(fit.shift, steps[0], raw, corrected, before, after)
 

@@ -129,15 +129,11 @@ class _Level:
     def __init__(self, images: tuple[Image, Image], steps: np.ndarray, stage: _Stage, compute: Compute) -> None:
         self.images, self._steps, self._stage, self._compute = images, steps, stage, compute
         grid = images[0]
-        self._penalty = Penalty(
-            _STIFFNESS / grid.sizes[::-1] ** 2, _BENDING * grid.extent**2 / float(grid.sizes[1]) ** 4
-        )
-        self._points = (
-            np.moveaxis(np.indices(grid.shape[::-1])[::-1], 0, -1) @ grid.affine[:3, :3].T + grid.affine[:3, 3]
-        )
-        self._metric = (
-            step_metric(second_moments(self._points[tissue_of(grid.values).T])) / (_RESTRAINT * grid.extent) ** 2
-        )
+        sizes, indices = grid.sizes[::-1], np.moveaxis(np.indices(grid.shape[::-1])[::-1], 0, -1)
+        self._penalty = Penalty(_STIFFNESS / sizes**2, _BENDING * grid.extent**2 / float(sizes[1]) ** 4)
+        self._points = indices @ grid.affine[:3, :3].T + grid.affine[:3, 3]
+        moments = second_moments(self._points[tissue_of(grid.values).T])
+        self._metric = step_metric(moments) / (_RESTRAINT * grid.extent) ** 2
         # By how much each image is stretched where the shift rises by 1 mm from the voxel before to the one after.
         self._stretches = (steps @ grid.affine[:3, 1] / grid.sizes[1] ** 2 / 2).tolist()
 
@@ -215,9 +211,8 @@ class _Level:
         bands[0, :, :-1] += outer[:, 1:]
         bands[1, :, :-1] -= bands[1, :, 1:].copy()
         bands[2, :, :-1] = -outer[:, 1:]
-        solve = partial(
-            Membrane(bands, self._penalty, self._compute).solve, tolerance=_TOLERANCE, most_steps=_MOST_ITERATIONS
-        )
+        membrane = Membrane(bands, self._penalty, self._compute)
+        solve = partial(membrane.solve, tolerance=_TOLERANCE, most_steps=_MOST_ITERATIONS)
         gradient = pulled(weights * state.residual, _FOLDING * steepness * excess)
         change = solve(-gradient - self._penalty.pull(state.fit.shift.values.T))
         if not self._stage.fits_motion:
