@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from bids_sparsefod.errors import UsageError
 from bids_sparsefod.interfaces.base import Step, StepInputSpec
 from bids_sparsefod.io.bids.discovery import loose_scan
 from bids_sparsefod.io.derivatives.sidecars import InputNotes, describe_acquisition
-from bids_sparsefod.io.dwi.loading import CheckedScan, check_scan, find_mask, load_scan
+from bids_sparsefod.io.dwi.checking import CheckedScan, check_scan
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.noise_maps import load_noise_map
 from bids_sparsefod.io.dwi.scan_files import GradientSettings, ScanFiles
@@ -17,12 +17,14 @@ from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.nifti_writer import save_image
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.pipeline.steps import find_mask, load_scan
 
 
 class _CheckScanInputSpec(StepInputSpec):
     dwi_file = File(exists=True, desc="the diffusion-weighted image")
     bval_file = File(exists=True, desc="its b-values")
     bvec_file = File(exists=True, desc="its gradient directions")
+    fieldmap_files = InputMultiObject(File(exists=True), desc="the images of one field map, as --fieldmap takes them")
     scan_files = traits.Instance(ScanFiles, desc="a scan found in a BIDS dataset, in place of the three files")
     mask = traits.Enum("auto", "none", usedefault=True, desc="what to do without a mask_file")
     mask_file = File(exists=True, desc="the voxels to fit, on any grid")
@@ -66,7 +68,7 @@ class CheckScan(Step):
         paths = {name: self.optional(name) for name in ("dwi_file", "bval_file", "bvec_file")}
         if missing := [name for name, path in paths.items() if path is None]:
             raise UsageError(f"CheckScan has no {' and no '.join(missing)}. Set or connect that input.")
-        return loose_scan(*paths.values())
+        return loose_scan(*paths.values(), fieldmaps=self.optional("fieldmap_files") or ())
 
 
 class _CheckedInputSpec(StepInputSpec):
@@ -130,10 +132,10 @@ class LoadScan(Step):
         checked = store.load(self.inputs.checked_file, CheckedScan)
         mask = load_mask(self.inputs.mask_file, checked.grid)[0]
         loaded = load_scan(checked, mask, keep_outliers=self.inputs.keep_outliers, compute=self.compute)
+        self.warn(loaded.warnings)
         scan = replace(loaded.scan, space=checked.grid.space)
-        sources = [path for part in checked.files.parts for path in part.paths]
         notes = InputNotes(
-            sources=(*sources, *filter(None, [checked.mask_file])),
+            sources=checked.sources,
             facts=loaded.estimates | describe_acquisition(scan.acquisition),
             warnings=tuple(loaded.warnings),
         )
@@ -178,6 +180,7 @@ class Calibrate(Step):
         noise_file = self.optional("noise_file")
         noise = load_noise_map(noise_file, scan) if noise_file else self.optional("sigma")
         calibration = calibrate(scan, response=self.optional("response"), noise=noise, compute=self.compute)
+        self.warn(calibration.warnings)
         response = calibration.response
         self.say(f"SNR {calibration.snr:.1f}, response {response.axial:.2e},{response.radial:.2e} mm^2/s")
         return {"calibration_file": self.store(calibration, "calibration")}
