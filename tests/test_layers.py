@@ -6,7 +6,7 @@ import pytest
 from source_files import PACKAGE, imported_modules
 
 WITH_NIPYPE = ("cli", "engine", "workflows", "interfaces")
-LAYERS = (*WITH_NIPYPE, "reports", "io", "evaluation", "methods", "preparation", "model", "solvers")
+LAYERS = (*WITH_NIPYPE, "reports", "io", "tracts", "evaluation", "methods", "preparation", "model", "solvers")
 OPEN_TO_ALL = {"errors", "_lazy", "_locking", "__version__"}
 MOST_MODULES = 15
 FOLDERS = sorted({path.parent for path in PACKAGE.rglob("*.py")})

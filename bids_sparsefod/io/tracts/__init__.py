@@ -1,0 +1,1 @@
+"""Atlases of named bundles, and the tables of their measures."""

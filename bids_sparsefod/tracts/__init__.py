@@ -1,0 +1,1 @@
+"""An atlas's named bundles, laid on an FOD and measured. Arrays only."""
