@@ -146,7 +146,7 @@ def _match(
                         coefficient = terms[corners[0, i], corners[1, j], corners[2, k], term]
                         height += coefficient * values[term]
                         local[term] += coefficient * share
-                    score += height * share
+                    score += float(height * share)
                     along_i += height * slopes[0, i] * shares[1, j] * shares[2, k]
                     along_j += height * shares[0, i] * slopes[1, j] * shares[2, k]
                     along_k += height * shares[0, i] * shares[1, j] * slopes[2, k]
