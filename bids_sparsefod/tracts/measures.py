@@ -14,11 +14,11 @@ from bids_sparsefod.tracts.placement import Placement, place_atlas
 from bids_sparsefod.tracts.sampling import Sample, Tissue, sample_bundle, sampled_voxels
 
 LEAST_COVERAGE = 0.8
-LEAST_AGREEMENT = 0.6  # Most bundles have over 0.7 in a real head, and most of a misplaced atlas's have less than this.
+LEAST_AGREEMENT = 0.6  # In a real head, nine bundles in ten have over 0.7.
 _FEWEST_VOXELS = 100
 _LEAST_CROSS_SECTION = 4.5  # voxels: twice what a single streamline samples
 
-_LEAST_MATCH = 1 / 3  # Real heads have about 0.45, and about 0.2 under an atlas that faces the wrong way.
+_LEAST_MATCH = 0.3  # Real heads have about 0.45, and about 0.25 under an atlas that faces the wrong way.
 _CLOSEST_RIVAL = 0.7
 _LEAST_SPAN = 0.5  # A smaller atlas finds fibres that suit it anywhere.
 _FEWEST_SOUND = 0.5  # share of the bundles in the scan that agree with it

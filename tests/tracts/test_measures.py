@@ -9,6 +9,7 @@ import pytest
 from tract_cohort import SICK, THIN, Head, atlas_bundles, save_streamlines
 
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
+from bids_sparsefod.tracts.bundle import make_bundle
 from bids_sparsefod.tracts.measures import measure_tracts
 
 HEAD = Head(1)
@@ -75,10 +76,9 @@ def test_bundles_that_leave_the_scan_have_no_numbers_and_the_others_keep_theirs(
 
 
 def test_a_bundle_that_runs_across_the_fibres_has_no_numbers():
-    atlas = atlas_bundles()
-    callosum = next(bundle for bundle in atlas if bundle.name == "CC")
-    across = replace(callosum, name="across", lines=callosum.lines * [0.5, 1, 0.2] + [11, -14, 2])
-    assert faults(measure(atlas=[*atlas, across])) == {THIN: "thin", "across": "misplaced"}
+    lines = np.linspace([-13, -2, -4], [13, -2, -4], 10) + np.random.default_rng(0).uniform(-4, 4, (60, 1, 3))
+    across = make_bundle("across", lines.reshape(-1, 3), np.full(60, 10))  # through both corticospinal tracts
+    assert faults(measure(atlas=[*atlas_bundles(), across])) == {THIN: "thin", "across": "misplaced"}
 
 
 def scattered():
@@ -88,8 +88,8 @@ def scattered():
 
 @pytest.mark.parametrize(
     "atlas",
-    [scattered(), atlas_bundles(0.2 * np.eye(3)), atlas_bundles(5 * np.eye(3)), atlas_bundles(np.diag([-1, -1, 1]))],
-    ids=["another anatomy", "too small", "too large", "LPS"],
+    [scattered(), atlas_bundles(0.2 * np.eye(3)), atlas_bundles(5 * np.eye(3)), atlas_bundles(np.diag([1, 1, -1]))],
+    ids=["another anatomy", "too small", "too large", "upside down"],
 )
 def test_an_atlas_that_does_not_fit_gives_no_numbers(atlas):
     found = measure(atlas=atlas)

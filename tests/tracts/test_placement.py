@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from tract_cohort import SICK, Head, atlas_bundles, bundles
+from tract_cohort import SICK, VOXEL, Head, atlas_bundles, bundles
 
 from bids_sparsefod.model.harmonics import sh_basis
 from bids_sparsefod.solvers.kernels.compute import SERIAL
@@ -50,9 +50,9 @@ def test_a_mouse_is_fitted_as_a_human_is():
 
 
 @pytest.mark.parametrize("lesion", [{"losses": {SICK: 0.6}}, {"hole": (-19, 0, 12)}])
-def test_a_lesion_does_not_push_its_tract_aside(lesion):
+def test_a_lesion_moves_its_tract_by_under_half_a_voxel(lesion):
     lines = bundles()[SICK]
-    assert np.linalg.norm(place(Head(1, **lesion)).move(lines) - upright_warp().move(lines), axis=-1).mean() < 0.5
+    assert np.linalg.norm(place(Head(1, **lesion)).move(lines) - upright_warp().move(lines), axis=-1).mean() < VOXEL / 2
 
 
 def test_the_match_is_the_height_of_the_fods_low_degrees():

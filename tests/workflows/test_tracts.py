@@ -149,8 +149,8 @@ def fixel_analysis(study, output, *flags):
 
 def test_the_fixel_recipe_finds_the_loss_in_the_sick_tract(study, require, tmp_path):
     require("population_template")
-    rigid = "-type rigid -rigid_scale 0.5 -rigid_lmax 2 -rigid_niter 10 -voxel_size 4"
-    bent = "-type rigid_nonlinear -rigid_scale 0.5 -rigid_lmax 2 -nl_scale 1 -nl_lmax 2 -nl_niter 2"
+    rigid = "-type rigid -rigid_scale 0.5 -rigid_lmax 2 -rigid_niter 2 -voxel_size 5"
+    bent = "-type rigid_nonlinear -rigid_scale 0.5 -rigid_lmax 2 -rigid_niter 20 -nl_scale 1 -nl_lmax 2 -nl_niter 2"
     flags = "--streamlines=1000", "--shuffles=6", f"--template-options={rigid}", f"--register-options={bent}"
     done = fixel_analysis(study[0], tmp_path, "--groups", "control", "patient", *flags)
     assert done.returncode == 0, done.stderr

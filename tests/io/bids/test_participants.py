@@ -14,7 +14,7 @@ SAVED = {
     "semicolons": TABLE.replace("\t", ";").replace(".", ",").encode(),
     "title and empty rows": f"My study\t\t\n\n{TABLE}\t\t\n".encode(),
     "no prefix and no zeros": TABLE.replace("sub-0", "").encode(),
-    "typed": 'Participant ID  site  score\nSub-01  "São Paulo"  \u22121.5\nsub-02  Köln'.encode(),
+    "typed": 'Participant_ID  site  score\nSub-01  "São Paulo"  \u22121.5\nsub-02  Köln'.encode(),
 }
 
 
