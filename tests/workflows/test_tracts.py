@@ -99,10 +99,14 @@ def test_the_group_level_says_why_scans_cannot_be_compared(study, records, tmp_p
     own_response = replace(records[2], sidecar={"Calibration": {"Response": {"Axial": 1e-3}}})
     mixed = [*records[:2], own_response, read_records(output)[3]]
     warnings = run_group_tracts(output, mixed, tmp_path / "participants.tsv").warnings
-    expected = "not share a response", "not share an atlas", "No tracts for sub-04", "no row for sub-03"
+    expected = "no row for sub-03", "not share a response", "not share an atlas", "No tracts for sub-04"
     assert [words in warning for words, warning in zip(expected, warnings, strict=True)] == [True] * 4
     first = read_table(output / "group_tracts.tsv")[0]
     assert (first["participant_md"], first["z"]) == ("yes", "-0.5")
+
+    (tmp_path / "participants.tsv").write_text("subject\tage\n")
+    (warning,) = run_group_tracts(output, records[:1], tmp_path / "participants.tsv").warnings
+    assert "no column named participant_id" in warning
 
     assert run_group_tracts(output, read_records(output), tmp_path / "none.tsv").files == []
     assert not (output / "group_tracts.tsv").exists()

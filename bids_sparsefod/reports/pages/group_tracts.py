@@ -1,5 +1,6 @@
 """The group level's named tracts: the tables, plots of the profiles, and whether the scans can be compared."""
 
+import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.bids.participants import Participants, read_participants
 from bids_sparsefod.io.derivatives.records import Record
 from bids_sparsefod.io.files.digests import digest_values
@@ -40,13 +42,11 @@ def run_group_tracts(output_dir: Path, records: Sequence[Record], participants_f
     if not measured:
         remove_study_tables(output_dir)
         return GroupTracts()
-    listed = participants_file.exists() or participants_file.is_symlink()
-    participants = read_participants(participants_file) if listed else Participants()
+    participants, warnings = _participants(participants_file, {record.subject for record in measured})
     files = write_study_tables(output_dir, measured, participants)
 
     methods = list(dict.fromkeys(record.method for record in measured))
     by_method = [[record for record in measured if record.method == method] for method in methods]
-    warnings = []
     if any(len({_response(record) for record in peers}) > 1 for peers in by_method):
         warnings.append(
             "The scans did not share a response, which moves a tract's density by several percent. Before you compare "
@@ -58,9 +58,17 @@ def run_group_tracts(output_dir: Path, records: Sequence[Record], participants_f
         r.stem for r, digest in zip(records, digests, strict=True) if not digest and _could_have(r, methods)
     ]:
         warnings.append(f"No tracts for {_some(lacking)}. Run the participant level on them with --atlas.")
-    if listed and (unknown := {f"sub-{r.subject}" for r in measured if participants.find(r.subject) is None}):
-        warnings.append(f"{participants_file.name} has no row for {_some(sorted(unknown))}, so its columns are n/a.")
     return GroupTracts(files, [_profile_figure(output_dir, peers, participants) for peers in by_method], warnings)
+
+
+def _participants(path: Path, subjects: set[str]) -> tuple[Participants, list[str]]:
+    """Return the table and warnings. The tracts are worth writing even if it is absent or cannot be read."""
+    try:
+        participants = read_participants(path)
+    except SparseFODError as error:
+        return Participants(), [f"{error} The tables of tracts lack its columns."] if os.path.lexists(path) else []
+    unknown = [f"sub-{subject}" for subject in sorted(subjects) if participants.find(subject) is None]
+    return participants, [f"{path.name} has no row for {_some(unknown)}, so its columns are n/a."] if unknown else []
 
 
 def _response(record: Record) -> str:
