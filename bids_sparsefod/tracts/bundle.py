@@ -39,11 +39,11 @@ def make_bundle(name: str, points: np.ndarray, counts: np.ndarray) -> Bundle | N
     lines = _resample(points, starts[chosen], counts[chosen])
     if not len(lines):
         return None
-    lines = _run_one_way(lines)
+    lines = _run_one_way(lines).astype(np.float32)
     span = lines[:, -1].mean(axis=0) - lines[:, 0].mean(axis=0)
     axis = np.abs(span).argmax()
     lines = lines if span[axis] >= 0 else lines[:, ::-1]
-    return Bundle(name, lines.astype(np.float32), _nearest_stations(lines), _COURSES[axis])
+    return Bundle(name, lines, _nearest_stations(lines), _COURSES[axis])
 
 
 def segments(lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,5 +81,6 @@ def _nearest_stations(lines: np.ndarray) -> np.ndarray:
     centres = _resample(mean, np.array([0]), np.array([len(mean)]), 2 * PROFILE_POINTS + 1)[:, 1::2].reshape(-1, 3)
     if not len(centres):
         return np.zeros((len(lines), _SEGMENTS), np.uint8)
-    nearness = segments(lines)[0] @ centres.T - np.square(centres).sum(axis=1) / 2
+    nearness = segments(lines)[0] @ centres.T.astype(np.float32)
+    nearness -= np.square(centres).sum(axis=1, dtype=np.float32) / 2
     return nearness.argmax(axis=1).reshape(len(lines), -1).astype(np.uint8)

@@ -13,14 +13,17 @@ from scipy import ndimage
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.model.harmonics import sh_basis
 from bids_sparsefod.model.sphere import even_axes
-from bids_sparsefod.solvers.kernels.compiled import kernel
+from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.compute import Compute
+from bids_sparsefod.solvers.kernels.lanes import WIDTH, Lanes, load, pad, padded, total, zeros
 
-# Harmonics up to degree 4 are polynomials with these powers of x, y and z, which are quick to differentiate.
-_POWERS = np.array([(x, y, 4 - x - y) for x in range(5) for y in range(5 - x)])
+_DEGREE = 4
+# Harmonics up to that degree are polynomials with these powers of x, y and z, which are quick to differentiate.
+_POWERS = np.array([(x, y, _DEGREE - x - y) for x in range(_DEGREE + 1) for y in range(_DEGREE + 1 - x)])
 _N_TERMS = len(_POWERS)
+_HAS_POWER = pad(np.vstack([power == _POWERS.T for power in range(_DEGREE + 1)]))  # a row for each power and axis
 _HALF_SATURATION = 0.15  # of white matter's anisotropy: fainter FODs, whose shape is mostly noise, count for less
-_CHUNK = 4096
+_CHUNK = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +32,9 @@ class ShapeField:
 
     Attributes
     ----------
-    terms : (x, y, z, 15) float32 array
-        Each voxel's polynomial, in the smallest box that holds the mask.
-        Its value is at most one, and its mean over the sphere is zero.
+    terms : (x, y, z, 16) float32 array
+        Each voxel's polynomial, padded to whole lanes, in the smallest box that holds the mask. Its value is at most
+        one, and its mean over the sphere is zero.
     affine : (4, 4) array
     radius : float
         The standard deviation in mm of white matter along its longest axis, about 37 in an adult. Every length of the
@@ -48,7 +51,8 @@ class ShapeField:
 
     def degree_two(self) -> np.ndarray:
         """Return the (5, x, y, z) harmonics of degree 2."""
-        return np.moveaxis(self.terms @ np.linalg.inv(_harmonics_as_terms())[:, 1:6].astype(np.float32), 3, 0)
+        harmonics = self.terms[..., :_N_TERMS] @ np.linalg.inv(_harmonics_as_terms()).astype(np.float32)
+        return np.moveaxis(harmonics[..., 1:6], 3, 0)
 
     def blurred(self, sigma: float) -> "ShapeField":
         """Return the field blurred by a Gaussian of ``sigma`` mm, on voxels as large as that allows."""
@@ -70,13 +74,13 @@ class ShapeField:
         Beyond its box the field goes on as it is at the edge, so that a partial scan does not squeeze the atlas.
         """
         voxels = to_voxels(points, self.affine)
-        scores, by_voxel, by_step = np.empty(len(points)), np.empty(points.shape), np.empty(points.shape)
+        table, results = self.terms.reshape(-1, self.terms.shape[3]), np.empty((len(points), 7))
 
         def task(start: int, stop: int) -> None:
-            _match(self.terms, *(each[start:stop] for each in (voxels, steps, scores, by_voxel, by_step)))
+            _match(table, self.terms.shape[:3], _HAS_POWER, *(each[start:stop] for each in (voxels, steps, results)))
 
         compute.map_chunks(task, len(points), chunk=_CHUNK)
-        return scores, by_voxel @ np.linalg.inv(self.affine[:3, :3]), by_step
+        return results[:, 0], results[:, 1:4] @ np.linalg.inv(self.affine[:3, :3]), results[:, 4:].copy()
 
 
 def to_voxels(points: np.ndarray, affine: np.ndarray) -> np.ndarray:
@@ -87,7 +91,7 @@ def to_voxels(points: np.ndarray, affine: np.ndarray) -> np.ndarray:
 def _harmonics_as_terms() -> np.ndarray:
     """Return the (15, 15) matrix whose rows are the polynomials of the harmonics up to degree 4."""
     axes = even_axes(4 * _N_TERMS)
-    return np.linalg.lstsq(np.prod(axes[:, None] ** _POWERS, axis=2), sh_basis(axes, 4))[0].T
+    return np.linalg.lstsq(np.prod(axes[:, None] ** _POWERS, axis=2), sh_basis(axes, _DEGREE))[0].T
 
 
 def shape_field(harmonics: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> ShapeField:
@@ -102,64 +106,80 @@ def shape_field(harmonics: np.ndarray, mask: np.ndarray, affine: np.ndarray) -> 
     voxels = np.argwhere(mask)
     spread = np.cov(affine[:3, :3] @ voxels.T, aweights=sizes, ddof=0)
     low, high = voxels.min(axis=0), voxels.max(axis=0) + 1
-    terms = np.zeros((*(high - low), _N_TERMS), np.float32)
-    terms[tuple((voxels - low).T)] = shapes @ _harmonics_as_terms()[1 : harmonics.shape[1]]
+    terms = np.zeros((*(high - low), padded(_N_TERMS)), np.float32)
+    terms[tuple((voxels - low).T)] = shapes @ pad(_harmonics_as_terms())[1 : 1 + shapes.shape[1]]
     cropped = affine.copy()
     cropped[:3, 3] += affine[:3, :3] @ low
     radius = max(np.sqrt(np.linalg.eigvalsh(spread)[-1]), *np.linalg.norm(affine[:3, :3], axis=0))
     return ShapeField(terms, cropped, float(radius))
 
 
-@kernel
+@lean_kernel
 def _match(
-    terms: np.ndarray,
+    table: np.ndarray,
+    shape: tuple[int, int, int],
+    has_power: np.ndarray,
     voxels: np.ndarray,
     steps: np.ndarray,
-    scores: np.ndarray,
-    by_voxel: np.ndarray,
-    by_step: np.ndarray,
+    results: np.ndarray,
 ) -> None:
-    """Interpolate trilinearly, and fill the last three arrays."""
-    powers, values, local = np.ones((3, 6)), np.empty(_N_TERMS, np.float32), np.empty(_N_TERMS, np.float32)
-    corners, shares, slopes = np.empty((3, 2), np.int64), np.empty((3, 2)), np.empty((3, 2))
+    """Fill each row of ``results`` with the match, and its gradients by the voxel coordinates and by the step."""
     for n in range(len(voxels)):
         length = max(np.sqrt(steps[n, 0] ** 2 + steps[n, 1] ** 2 + steps[n, 2] ** 2), 1e-12)
-        for axis in range(3):
-            for power in range(1, 5):  # Kept one place up, so that a constant's derivative has something to read.
-                powers[axis, power + 1] = powers[axis, power] * steps[n, axis] / length
-            last = terms.shape[axis] - 1
-            inside = 0 < voxels[n, axis] < last
-            place = voxels[n, axis] if inside else last if voxels[n, axis] > 0 else 0.0
-            corners[axis, 0], corners[axis, 1] = int(place), min(int(place) + 1, last)
-            shares[axis, 0], shares[axis, 1] = 1 - place + int(place), place - int(place)
-            slopes[axis, 0], slopes[axis, 1] = -1.0 * inside, 1.0 * inside
-        for term in range(_N_TERMS):
-            x, y, z = _POWERS[term, 0], _POWERS[term, 1], _POWERS[term, 2]
-            values[term], local[term] = powers[0, x + 1] * powers[1, y + 1] * powers[2, z + 1], 0
+        x, y, z = steps[n, 0] / length, steps[n, 1] / length, steps[n, 2] / length
+        i, next_i, share_i = _between(voxels[n, 0], shape[0], shape[1] * shape[2])
+        j, next_j, share_j = _between(voxels[n, 1], shape[1], shape[2])
+        k, next_k, share_k = _between(voxels[n, 2], shape[2], 1)
+        score = by_i = by_j = by_k = by_x = by_y = by_z = zeros()
+        for start in range(0, table.shape[1], WIDTH):
+            near, near_by_j, near_by_k = _bilinear(table, start, i + j + k, next_j, share_j, next_k, share_k)
+            far, far_by_j, far_by_k = _bilinear(table, start, i + j + k + next_i, next_j, share_j, next_k, share_k)
+            terms = near + (far - near) * share_i
+            of_x, slope_x = _powers(has_power, 0, start, np.float32(x))
+            of_y, slope_y = _powers(has_power, 1, start, np.float32(y))
+            of_z, slope_z = _powers(has_power, 2, start, np.float32(z))
+            monomials = of_x * of_y * of_z
+            score = score + terms * monomials
+            by_i = by_i + (far - near) * monomials
+            by_j = by_j + (near_by_j + (far_by_j - near_by_j) * share_i) * monomials
+            by_k = by_k + (near_by_k + (far_by_k - near_by_k) * share_i) * monomials
+            by_x = by_x + terms * slope_x * of_y * of_z
+            by_y = by_y + terms * of_x * slope_y * of_z
+            by_z = by_z + terms * of_x * of_y * slope_z
+        results[n, 0], results[n, 1], results[n, 2], results[n, 3] = total(score), total(by_i), total(by_j), total(by_k)
+        # A step's length does not count. By Euler's theorem, the gradient along it is the degree times the match.
+        results[n, 4] = (total(by_x) - _DEGREE * results[n, 0] * x) / length
+        results[n, 5] = (total(by_y) - _DEGREE * results[n, 0] * y) / length
+        results[n, 6] = (total(by_z) - _DEGREE * results[n, 0] * z) / length
 
-        score = along_i = along_j = along_k = 0.0
-        for i in range(2):
-            for j in range(2):
-                for k in range(2):
-                    share, height = np.float32(shares[0, i] * shares[1, j] * shares[2, k]), np.float32(0)
-                    for term in range(_N_TERMS):
-                        coefficient = terms[corners[0, i], corners[1, j], corners[2, k], term]
-                        height += coefficient * values[term]
-                        local[term] += coefficient * share
-                    score += float(height * share)
-                    along_i += height * slopes[0, i] * shares[1, j] * shares[2, k]
-                    along_j += height * shares[0, i] * slopes[1, j] * shares[2, k]
-                    along_k += height * shares[0, i] * shares[1, j] * slopes[2, k]
 
-        along_x = along_y = along_z = 0.0
-        for term in range(_N_TERMS):
-            x, y, z = _POWERS[term, 0], _POWERS[term, 1], _POWERS[term, 2]
-            along_x += local[term] * x * powers[0, x] * powers[1, y + 1] * powers[2, z + 1]
-            along_y += local[term] * y * powers[0, x + 1] * powers[1, y] * powers[2, z + 1]
-            along_z += local[term] * z * powers[0, x + 1] * powers[1, y + 1] * powers[2, z]
-        scores[n] = score
-        by_voxel[n, 0], by_voxel[n, 1], by_voxel[n, 2] = along_i, along_j, along_k
-        # A step's length does not count. By Euler's theorem, the gradient's part along it is four times the score.
-        by_step[n, 0] = (along_x - 4 * score * powers[0, 2]) / length
-        by_step[n, 1] = (along_y - 4 * score * powers[1, 2]) / length
-        by_step[n, 2] = (along_z - 4 * score * powers[2, 2]) / length
+@lean_kernel
+def _between(place: float, size: int, stride: int) -> tuple[int, int, np.float32]:
+    """Return the rows to the voxel below a place on one axis, the rows on to the next, and that one's share."""
+    if 0 < place < size - 1:
+        return int(place) * stride, stride, np.float32(place - int(place))
+    return (size - 1) * stride if place > 0 else 0, 0, np.float32(0)
+
+
+@lean_kernel
+def _bilinear(
+    table: np.ndarray, start: int, row: int, next_j: int, share_j: np.float32, next_k: int, share_k: np.float32
+) -> tuple[Lanes, Lanes, Lanes]:
+    """Return the terms between four voxels, and their slopes along the second and third axes."""
+    first, second = load(table, row, start), load(table, row + next_j, start)
+    first_by_k, second_by_k = (
+        load(table, row + next_k, start) - first,
+        load(table, row + next_j + next_k, start) - second,
+    )
+    by_j = second - first + (second_by_k - first_by_k) * share_k
+    return first + first_by_k * share_k + by_j * share_j, by_j, first_by_k + (second_by_k - first_by_k) * share_j
+
+
+@lean_kernel
+def _powers(has_power: np.ndarray, axis: int, start: int, value: np.float32) -> tuple[Lanes, Lanes]:
+    """Return a coordinate to the power that each term has of it, and the derivative, by Horner's rule."""
+    result = slope = zeros()
+    for power in range(_DEGREE, -1, -1):
+        slope = slope * value + result
+        result = result * value + load(has_power, 3 * power + axis, start)
+    return result, slope

@@ -19,6 +19,7 @@ from bids_sparsefod.tracts.pose import find_pose
 from bids_sparsefod.tracts.warp import Lattice, Warp
 
 _POSE_SEGMENTS, _BENDING_SEGMENTS = 2000, 24_000
+_MOST_STREAMLINES = 5000  # from which the segments are drawn
 _MOST_NODES = 40  # along the atlas, which only one that is far too large for the head would exceed
 # In head radii
 _BLURS = (0.07, 0.035)
@@ -74,7 +75,8 @@ def _even_sample(bundles: Sequence[Bundle], cell: float) -> tuple[np.ndarray, np
 
     A place counts as the square root of the streamlines in it, so that neither cores nor strays outvote the rest.
     """
-    points, steps = segments(np.concatenate([bundle.lines for bundle in bundles]))
+    lines = np.concatenate([bundle.lines for bundle in bundles])
+    points, steps = segments(lines[:: -(-len(lines) // _MOST_STREAMLINES)])
     lengths = np.linalg.norm(steps, axis=1).astype(float)
     cells = ((points - points.min(axis=0)) / cell).astype(np.int64)
     cell_of = np.unique(cells @ [2**40, 2**20, 1], return_inverse=True)[1]
