@@ -10,7 +10,7 @@ from bids_sparsefod.solvers.lbfgs import Objective, descend
 from bids_sparsefod.tracts.field import ShapeField
 
 N_UNKNOWNS = 12
-_ITERATIONS = 15  # Twice as many move no bundle by a noticeable amount.
+_ITERATIONS = 15  # With stiff bends, twice as many hardly change a bundle's density.
 # In units of the mean match, for each squared logarithm of a scale. Heads differ far more in size than in proportions.
 _STRETCH_COST, _SIZE_COST = 0.3, 0.05
 

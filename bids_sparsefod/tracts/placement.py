@@ -21,13 +21,13 @@ from bids_sparsefod.tracts.warp import Lattice, Warp
 _POSE_SEGMENTS, _BENDING_SEGMENTS = 2000, 24_000
 _MOST_STREAMLINES = 5000  # from which the segments are drawn
 _MOST_NODES = 40  # along the atlas, which only one that is far too large for the head would exceed
+_CROWDING_CELL = 0.1  # of the atlas's radius
 # In head radii
-_BLURS = (0.07, 0.035)
-_CROWDING_CELL = 0.1
+_BLURS = (0.09, 0.05)
 _NODE_SPACING = 0.25
 _BEND_REACH = 0.5  # Shorter waves cost steeply more, so that a bundle cannot bend round a lesion.
 
-_STIFFNESS = 0.025  # Looser bends follow anatomy a little better, but differ more between scans of one head.
+_STIFFNESS = 0.05  # Looser bends follow anatomy a little better, but differ more between scans of one head.
 _MATCH_CURVATURE = 3.0  # roughly, by a shift in head radii. It scales the unknowns, and so changes only the speed.
 
 
@@ -52,7 +52,7 @@ class Placement(NamedTuple):
 
 def place_atlas(bundles: Sequence[Bundle], field: ShapeField, compute: Compute = SERIAL) -> Placement:
     """Lay the bundles along the field's fibres."""
-    points, steps = _even_sample(bundles, _CROWDING_CELL * field.radius)
+    points, steps = _even_sample(bundles)
     centre = points.mean(axis=0)
     pose = find_pose(field, points[:_POSE_SEGMENTS] - centre, steps[:_POSE_SEGMENTS], compute)
 
@@ -64,21 +64,25 @@ def place_atlas(bundles: Sequence[Bundle], field: ShapeField, compute: Compute =
     warp = Warp(matrix, shift - matrix @ centre, bending.lattice, bending.bends(unknowns))
 
     moved, moved_steps = segments(warp.move(np.stack([points - steps / 2, points + steps / 2], axis=1)))
-    radius = np.sqrt(np.linalg.eigvalsh(np.cov(moved.T))[-1])
     scanned = field.contains(moved)
     match = field.match(moved, moved_steps, compute)[0] @ scanned / max(scanned.sum(), 1)
-    return Placement(warp, float(match), pose.rival, float(radius / field.radius))
+    return Placement(warp, float(match), pose.rival, _radius(moved) / field.radius)
 
 
-def _even_sample(bundles: Sequence[Bundle], cell: float) -> tuple[np.ndarray, np.ndarray]:
-    """Draw the (n, 3) middles and steps of segments, in random order.
+def _radius(points: np.ndarray) -> float:
+    """Return the standard deviation of (n, 3) points along their longest axis."""
+    return float(np.sqrt(np.linalg.eigvalsh(np.cov(points.T))[-1]))
+
+
+def _even_sample(bundles: Sequence[Bundle]) -> tuple[np.ndarray, np.ndarray]:
+    """Draw the (n, 3) middles and steps of segments, in random order. Every scan of a study gets the same ones.
 
     A place counts as the square root of the streamlines in it, so that neither cores nor strays outvote the rest.
     """
     lines = np.concatenate([bundle.lines for bundle in bundles])
     points, steps = segments(lines[:: -(-len(lines) // _MOST_STREAMLINES)])
     lengths = np.linalg.norm(steps, axis=1).astype(float)
-    cells = ((points - points.min(axis=0)) / cell).astype(np.int64)
+    cells = ((points - points.min(axis=0)) / (_CROWDING_CELL * _radius(points))).astype(np.int64)
     cell_of = np.unique(cells @ [2**40, 2**20, 1], return_inverse=True)[1]
     weights = lengths / np.sqrt(np.maximum(np.bincount(cell_of, lengths), 1e-12))[cell_of]
     chosen = np.random.default_rng(0).choice(len(points), _BENDING_SEGMENTS, p=weights / weights.sum())
