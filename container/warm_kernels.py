@@ -19,10 +19,13 @@ from bids_sparsefod.io.derivatives.export_formats import EXPORT_FORMATS, PREDICT
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
+from bids_sparsefod.model.harmonics import FOD_DEGREE, sh_basis
 from bids_sparsefod.model.scan.masked import unmask
 from bids_sparsefod.preparation.geometry.field.images import Image
 from bids_sparsefod.preparation.geometry.field.pair import fit_pair
 from bids_sparsefod.solvers.kernels.compute import SERIAL
+from bids_sparsefod.tracts.bundle import make_bundle
+from bids_sparsefod.tracts.measures import measure_tracts
 
 
 def _run(main: Callable[[list[str]], int], *words: object) -> None:
@@ -64,10 +67,20 @@ def correct_geometry() -> None:
     fit_pair(images, np.array([[0, 1.0, 0], [0, -1.0, 0]]), SERIAL)
 
 
+def lay_atlas() -> None:
+    """Compile what fits an atlas and samples its bundles, with one straight bundle in a block of fibres."""
+    lines = np.linspace([0.0, 0, 0], [20, 0, 0], 11) + np.random.default_rng(0).normal(size=(20, 1, 3))
+    bundle = make_bundle("straight", lines.reshape(-1, 3), np.full(len(lines), lines.shape[1]))
+    mask = np.ones((12, 12, 12), bool)
+    harmonics = np.tile(sh_basis(np.eye(3)[:1], FOD_DEGREE).astype("f4"), (mask.size, 1))
+    measure_tracts([bundle], harmonics, mask, np.diag([2.0, 2, 2, 1]), {"fa": harmonics[:, 0]})
+
+
 def main() -> None:
     if len(sys.argv) > 1:
         run_everything(Path(sys.argv[1]))
         fit_interpolated()
+        lay_atlas()
         correct_geometry()
         return
     for target in runnable_targets():  # Numba's target is fixed for the life of a process.

@@ -39,7 +39,8 @@ def run_group_level(arguments: argparse.Namespace) -> int:
     check_writable(output_dir, "output folder")
     if arguments.session_label or arguments.bids_filter_file:
         logger.warning("The group level takes all the results of each participant, whatever sessions are selected.")
-    outcome = run_group(output_dir, _expected_subjects(bids_dir, arguments.participant_label))
+    subjects = _expected_subjects(bids_dir, arguments.participant_label)
+    outcome = run_group(output_dir, subjects, bids_dir / "participants.tsv")
     for warning in outcome.warnings:
         logger.warning("%s", warning)
     print(

@@ -77,7 +77,7 @@ def _add_scan(graph: Workflow, job: Job, plugin: Plugin) -> tuple[list[Outcome],
         plan = plan_scan(job)
         if options.write_graph:
             write_graph(job)
-        for record in plan.pending:
+        for record in plan.to_fit:
             start_record(record, job.destination, options.output_dir)
     except SparseFODError as error:
         return [fail(job, method, error) for method in job.methods], []

@@ -25,8 +25,7 @@ class Outcome:
 
 def done(job: Job, method: str, status: Literal["finished", "skipped"]) -> Outcome:
     """Return the outcome of a finished run. Its warnings come from the record, wherever and whenever its nodes ran."""
-    record = ledger.stored_record(job, method)
-    return Outcome(job, method, status, warnings=tuple(record.sidecar.get("Warnings", ())) if record else ())
+    return Outcome(job, method, status, warnings=ledger.stored_warnings(job, method))
 
 
 def fail(job: Job, method: str, error: SparseFODError) -> Outcome:

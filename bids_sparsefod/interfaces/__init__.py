@@ -17,6 +17,7 @@ _NAMES = {
     "evaluation": ("ScorePeaks",),
     "undersampling": ("SubsampleScan", "ScoreRefit"),
     "exports": ("ExportFibres",),
+    "tracts": ("MeasureTracts",),
 }
 __all__ = [name for names in _NAMES.values() for name in names]
 __getattr__ = lazy_getattr(__name__, {name: module for module, names in _NAMES.items() for name in names})

@@ -11,6 +11,7 @@ from bids_sparsefod.interfaces.base import Sink, StepInputSpec
 from bids_sparsefod.io.derivatives.destinations import Destination
 from bids_sparsefod.io.derivatives.output_tree import describe_dataset
 from bids_sparsefod.io.derivatives.records import Record, read_record, start_record
+from bids_sparsefod.io.tracts.results import with_tract_warnings
 from bids_sparsefod.reports.pages.subject import refresh_subject
 
 logger = logging.getLogger(__name__)
@@ -103,7 +104,7 @@ class ListResults(Sink):
             raise MissingInputError(
                 f"The results of {run.method} on {source} have gone since the graph was built. Build it again."
             )
-        for warning in record.sidecar.get("Warnings", ()):
+        for warning in with_tract_warnings(output_dir, record).sidecar["Warnings"]:
             logger.warning("%s: %s", source.name, warning)
         written = {output_dir / name for name in record.outputs}
         images = (destination.map_path(run.method, param, ".nii.gz") for param in ("peaks", "fod"))

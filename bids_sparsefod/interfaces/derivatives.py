@@ -32,7 +32,7 @@ from bids_sparsefod.reports.quality.summary import summarise_maps
 
 _RESULT_LISTS = tuple(
     f"{kind}_files"
-    for kind in ("derivative", "report", "export", "prediction", "alignment", "evaluation", "undersampling")
+    for kind in ("derivative", "report", "export", "prediction", "alignment", "evaluation", "undersampling", "tract")
 )
 
 
@@ -146,7 +146,7 @@ class WriteResponse(_Writer):
 class _FinishRecordInputSpec(StepInputSpec):
     output_dir = Directory(mandatory=True)
     record = traits.Instance(Record, mandatory=True, desc="the run, with those earlier outputs that still hold")
-    sidecar_file = File(exists=True, mandatory=True)
+    sidecar_file = File(exists=True, desc="from the method's writer, unless the record has its sidecar")
     derivative_files = traits.List(File(exists=True))
     report_files = traits.List(File(exists=True))
     export_files = traits.List(File(exists=True))
@@ -154,6 +154,7 @@ class _FinishRecordInputSpec(StepInputSpec):
     alignment_files = traits.List(File(exists=True))
     evaluation_files = traits.List(File(exists=True))
     undersampling_files = traits.List(File(exists=True))
+    tract_files = traits.List(File(exists=True))
 
 
 class _FinishRecordOutputSpec(TraitedSpec):
@@ -166,6 +167,6 @@ class FinishRecord(Sink):
     input_spec, output_spec = _FinishRecordInputSpec, _FinishRecordOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
-        record = replace(self.inputs.record, sidecar=read_json(self.inputs.sidecar_file))
+        record = replace(self.inputs.record, sidecar=self.inputs.record.sidecar or read_json(self.inputs.sidecar_file))
         written = [Path(path) for name in _RESULT_LISTS for path in self.optional(name) or ()]
         return {"record_file": str(finish_record(record, written, Path(self.inputs.output_dir)))}

@@ -31,11 +31,12 @@ class _ExportPredictionsInputSpec(TargetInputSpec, PlacedInputSpec):
     fit_file = File(exists=True, mandatory=True, desc="a fibre method's fit")
     sidecar_file = File(exists=True, mandatory=True, desc="from WriteDerivatives")
     formats = traits.List(traits.Enum(*PREDICTED_FORMATS), mandatory=True, desc="what to write")
+    fa_and_md = traits.Bool(False, usedefault=True, desc="write those two maps even without the format tensor")
 
 
 class _ExportPredictionsOutputSpec(WrittenOutputSpec):
-    fa_file = File(exists=True, desc="with the format tensor")
-    md_file = File(exists=True, desc="with the format tensor")
+    fa_file = File(exists=True, desc="with the format tensor, or fa_and_md")
+    md_file = File(exists=True, desc="with the format tensor, or fa_and_md")
 
 
 class ExportPredictions(Writer):
@@ -48,8 +49,9 @@ class ExportPredictions(Writer):
         scan, calibration = store.load(inputs.scan_file, MaskedScan), store.load(inputs.calibration_file, Calibration)
         fit, sidecar = store.load(inputs.fit_file, FibreFit), read_json(inputs.sidecar_file)
         method = sidecar["Model"]["Name"]
-        if "tensor" in inputs.formats:
-            images = tensor_images(predicted_tensors(fit, scan, calibration, self.compute))
+        if "tensor" in inputs.formats or inputs.fa_and_md:
+            tensors = predicted_tensors(fit, scan, calibration, self.compute)
+            images = tensor_images(tensors) if "tensor" in inputs.formats else tensor_images(tensors, ("fa", "md"))
             maps = Maps(scan.mask, scan.affine, images, TENSOR_SIDECARS, space=scan.space)
             keys = sidecar | {"TensorBValues": tensor_bvals(scan).round(1).tolist()}
             keys["Quality"] = sidecar["Quality"] | summarise_maps(maps)

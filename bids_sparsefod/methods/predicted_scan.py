@@ -9,7 +9,7 @@ from bids_sparsefod.model.fibres.prediction import predict_signal
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.resampling import target_acquisition
 from bids_sparsefod.model.sphere import even_axes
-from bids_sparsefod.model.tensor import as_matrices, fit_tensors, from_matrices
+from bids_sparsefod.model.tensor import as_matrices, eigenvalues, fit_tensors, from_matrices
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.pooling import pool
 from bids_sparsefod.solvers.kernels.compute import Compute
@@ -50,7 +50,10 @@ def predicted_tensors(fit: FibreFit, scan: MaskedScan, calibration: Calibration,
     dense.signal[:, 0] = pool(scan, noise, compute=compute).signal[:, 0] * noise
 
     def fit_chunk(start: int, stop: int) -> np.ndarray:
-        values, vectors = np.linalg.eigh(as_matrices(fit_tensors(dense.signal[start:stop], dense.acquisition)))
-        return from_matrices(vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2))
+        tensors = fit_tensors(dense.signal[start:stop], dense.acquisition)
+        negative = eigenvalues(tensors)[:, 2] < 0
+        values, vectors = np.linalg.eigh(as_matrices(tensors[negative]))
+        tensors[negative] = from_matrices(vectors * np.maximum(values, 0)[:, None] @ vectors.swapaxes(1, 2))
+        return tensors
 
     return np.concatenate(compute.map_chunks(fit_chunk, len(scan), chunk=4096)).astype(np.float32)

@@ -15,6 +15,7 @@ _MODULES = {
     "init_evaluation_wf": "evaluation",
     "init_undersampling_wf": "undersampling",
     "init_exports_wf": "exports",
+    "init_tracts_wf": "tracts",
 }
 __all__ = list(_MODULES)
 __getattr__ = lazy_getattr(__name__, _MODULES)

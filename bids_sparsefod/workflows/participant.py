@@ -103,7 +103,7 @@ def _add_scan(workflow: Workflow, plan: ScanPlan) -> list[tuple[Workflow, str]]:
     if not plan.pending:
         return []
     scan = init_scan_wf(plan)
-    start = StartRecords(output_dir=options.output_dir, destination=job.destination, records=list(plan.pending))
+    start = StartRecords(output_dir=options.output_dir, destination=job.destination, records=plan.to_fit)
     start.inputs.input_digest = plan.input_digest
     workflow.connect([(step_node(start, f"start_{job.name}"), scan, into("input_digest"))])
     for node in step_nodes(scan) if options.force else ():

@@ -1,4 +1,4 @@
-"""The app's graph for one scan: prepare it once, then for each method fit, write, score, export and report."""
+"""The app's graph for one scan: prepare it once, then for each method fit, write, export, measure and report."""
 
 import shutil
 import subprocess
@@ -12,7 +12,7 @@ from nipype.pipeline.engine import Node, Workflow
 from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
 from bids_sparsefod.interfaces.geometry import ExportAligned
 from bids_sparsefod.interfaces.report import SubjectReport
-from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS
+from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS, TRACTS
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, records_folder
 from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.methods.table import METHODS
@@ -43,6 +43,11 @@ def init_scan_wf(plan: ScanPlan) -> Workflow:
     methods = {record.method: _init_method_wf(job, record) for record in plan.pending}
     for name, method in methods.items():
         _record_failures(method, job, [name])
+    fitted = {record.method for record in plan.to_fit}
+    for name in sorted(methods.keys() - fitted):
+        workflow.connect([(inputnode, methods.pop(name), into("input_digest"))])
+    if not methods:
+        return workflow
     if isinstance(job, ImageJob):
         preparation = init_preparation_wf(
             noise=job.options.noise,
@@ -107,6 +112,16 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
     finish = step_node(FinishRecord(output_dir=str(options.output_dir), record=record), "record")
     page = step_node(SubjectReport(output_dir=str(options.output_dir), subject=record.subject), "subject_report")
     page.inputs.page = not options.no_report
+    workflow.connect([(finish, page, [("record_file", "after")])])
+    if record.sidecar:  # The fit stands.
+        tracts = _connect_tracts(workflow, job, record.method, finish)
+        images = {
+            f"{name}_file": job.destination.map_path(record.method, name, ".nii.gz") for name in ("fod", "fa", "md")
+        }
+        tracts.inputs.inputnode.trait_set(**{field: str(path) for field, path in images.items()})
+        inputnode.inputs.source = str(job.source)
+        workflow.connect([(inputnode, tracts, into("source"))])
+        return workflow
     if record.method == RESPONSE_ONLY:
         writer = step_node(WriteResponse(**place), "ds_response")
         workflow.connect([(inputnode, writer, same("scan_file"))])
@@ -118,19 +133,26 @@ def _init_method_wf(job: Job, record: Record) -> Workflow:
         writer = step_node(interface, "ds_maps", threads=job.budget.threads, mem_gb=mem_gb)
         fit = _connect_fit(workflow, job, record.method, inputnode, writer)
         _connect_extras(workflow, job, record.method, inputnode, fit, writer, finish)
-        if export := _prediction_node(job, record.method):
+        if METHODS[record.method].family == "fibres":
+            export = _prediction_node(job)
             workflow.connect([
                 (inputnode, export, same(*_CALIBRATED, "bvec_convention")),
                 (fit, export, out_of("fit_file")),
                 (writer, export, same("sidecar_file")),
                 (export, finish, [("out_files", "prediction_files")]),
             ])  # fmt: skip
+            if options.atlas:
+                tracts = _connect_tracts(workflow, job, record.method, finish)
+                workflow.connect([
+                    (inputnode, tracts, into("source")),
+                    (writer, tracts, into("fod_file")),
+                    (export, tracts, into("fa_file", "md_file")),
+                ])  # fmt: skip
         if ALIGNED in options.exports(METHODS[record.method].family):
             _connect_aligned_export(workflow, job, inputnode, writer, finish)
     workflow.connect([
         (inputnode, writer, same("source", *(() if isinstance(job, KSpaceJob) else _DESCRIBING))),
         (writer, finish, [("sidecar_file", "sidecar_file"), ("out_files", "derivative_files")]),
-        (finish, page, [("record_file", "after")]),
     ])  # fmt: skip
     return workflow
 
@@ -170,18 +192,37 @@ def _connect_aligned_export(workflow: Workflow, job: Job, inputnode: Node, write
     ])  # fmt: skip
 
 
-def _prediction_node(job: Job, method: str) -> Node | None:
-    """Return the step that exports a fibre fit's tensors or its predicted scan, if either was asked for."""
-    options = job.options
-    if not (formats := [name for name in options.exports(METHODS[method].family) if name in PREDICTED_FORMATS]):
-        return None
+def _prediction_node(job: Job) -> Node:
+    """Return the step that writes a fibre fit's FA and MD, and its tensors or predicted scan if they were asked for.
+
+    FA and MD need the fit, which is not kept, so they are always written: tracts can then be measured at any time.
+    """
     from bids_sparsefod.interfaces.predictions import ExportPredictions
 
+    options = job.options
+    formats = [name for name in options.export if name in PREDICTED_FORMATS]
     target = options.target if isinstance(options.target, int) else str(options.target)
     export = ExportPredictions(
-        formats=formats, destination=job.destination, resample_to=target, bvec_fix=options.bvec_fix
+        formats=formats, fa_and_md=True, destination=job.destination, resample_to=target, bvec_fix=options.bvec_fix
     )
     return step_node(export, "ds_predictions", threads=job.budget.threads, mem_gb=job.budget.fit_gb)
+
+
+def _connect_tracts(workflow: Workflow, job: Job, method: str, finish: Node) -> Workflow:
+    """Add the measuring of the atlas's bundles. The caller gives it the method's images."""
+    from bids_sparsefod.workflows.tracts import init_tracts_wf
+
+    options = job.options
+    assert options.atlas
+    tracts = init_tracts_wf(
+        atlas=options.atlas,
+        export_streamlines=TRACTS in options.export,
+        stem=f"{job.destination.prefix}_model-{method}",
+        report_dir=None if options.no_report else options.output_dir,
+        budget=job.budget,
+    )
+    workflow.connect([(tracts, finish, [("outputnode.out_files", "tract_files")])])
+    return tracts
 
 
 def _connect_extras(

@@ -14,6 +14,7 @@ import pytest
 from app_runs import BUNDLE, angles, make_qsiprep_dataset
 from guide_page import GUIDE, INSTALLING, commands_with
 from source_files import PACKAGE, ROOT
+from tract_cohort import LOSS, write_atlas, write_cohort
 
 from bids_sparsefod.evaluation.schemes import even_scheme
 
@@ -48,7 +49,6 @@ class Reader:
 
     def __init__(self, folder):
         self.folder, self._printed = folder, {}
-        make_raw_dataset(folder / "raw", ("01", "02"))
         make_qsiprep_dataset(folder / "qsiprep", shape=(10, 10, 10))
         (folder / "bids-sparsefod").symlink_to(ROOT)
         (folder / "slurm").mkdir()
@@ -79,15 +79,18 @@ class Reader:
 DEMO, ONE, ALL = "sparsefod demo", "out participant --participant-label", "out group"
 TRACKS, CLUSTER, POOLED, FIXED = "tckgen", "slurm_array.sh", "--response-only", "--bvec-fix"
 DENSITY, QSIPREP = "tcksift2", "from-qsiprep"
+ATLAS, COMPARISON = "--atlas", "ttest_ind"
 
 
 @pytest.fixture(scope="module")
 def reader(tmp_path_factory):
-    return Reader(tmp_path_factory.mktemp("guide"))
+    folder = tmp_path_factory.mktemp("guide")
+    make_raw_dataset(folder / "raw", ("01", "02"))
+    return Reader(folder)
 
 
 def test_no_block_of_commands_is_left_untested():
-    tested = (INSTALLING, DEMO, ONE, ALL, TRACKS, DENSITY, CLUSTER, POOLED, QSIPREP, FIXED)
+    tested = (INSTALLING, DEMO, ONE, ALL, TRACKS, DENSITY, CLUSTER, POOLED, QSIPREP, FIXED, ATLAS, COMPARISON)
     assert len(set(map(commands_with, tested))) == GUIDE.count("```sh")
 
 
@@ -139,6 +142,16 @@ def test_one_response_for_the_study(reader):
     pooled = json.loads((reader.folder / "responses/group_response.json").read_text())["AxialDiffusivity"]
     sidecars = [json.loads(path.read_text()) for path in reader.folder.glob("pooled/*/dwi/*param-fod_dwimap.json")]
     assert [each["Calibration"]["Response"]["Axial"] for each in sidecars] == pytest.approx([pooled] * 2)
+
+
+def test_from_raw_scans_to_a_difference_in_a_named_tract(tmp_path):
+    write_cohort(tmp_path / "raw", n_each=2)
+    write_atlas(tmp_path / "atlas")
+    printed = dict(
+        line.rsplit(maxsplit=1) for line in Reader(tmp_path).follow(POOLED, ATLAS, COMPARISON).splitlines()[1:]
+    )
+    assert 1 - float(printed["patient"]) / float(printed["control"]) == pytest.approx(LOSS, abs=0.08)
+    assert float(printed["p ="]) < 0.2  # Two subjects in each group allow little more.
 
 
 def test_starting_from_qsiprep(reader):

@@ -1,5 +1,6 @@
 """One scan's named tracts on disk: two tables with their sidecars, and the streamlines."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -87,6 +88,11 @@ def write_tables(found: "Tracts", atlas: "Atlas", keys: Mapping[str, Any], stem:
 def _cells(tract: "Tract", point: int) -> dict[str, Any]:
     columns = tract.values | {"coverage": tract.coverage, "agreement": tract.agreement}
     return {"tract": tract.name, "point": point} | {name: float(values[point]) for name, values in columns.items()}
+
+
+def is_tract_output(name: str) -> bool:
+    """Whether a record's output is a table of tracts or its sidecar, their figures, or their streamlines."""
+    return re.search(r"_model-[^_/]+_(desc-(tracts|profiles)_|tracts/)", name) is not None
 
 
 def recorded_table(output_dir: Path, record: Record, tail: str = TRACTS_TAIL) -> Path | None:

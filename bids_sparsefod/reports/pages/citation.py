@@ -34,6 +34,10 @@ _FIELD_SOURCES = {
     "phases": "the unwrapped difference of two phase images",
     "fieldmap": "a field map",
 }
+_TRACTS = (
+    "An atlas of named bundles was fitted to the fibre orientations, by an affine and a smooth warp. Along each bundle "
+    "we averaged FA, MD and the integral of the lobes that ran with it."
+)
 _TASKS = {
     "fibres": "Fibre orientations were estimated with {}. They were written as peaks, and as spherical harmonics in "
     "the basis of MRtrix3 [@mrtrix3].",
@@ -45,17 +49,20 @@ _TASKS = {
 def describe(records: Iterable[Record]) -> list[str]:
     """Return a paragraph for each distinct way in which finished scans were processed, with citations as ``[@key]``."""
     scans: dict[tuple[str, str], dict[tuple[str, str], list[str]]] = defaultdict(lambda: defaultdict(list))
+    with_tracts = set()
     for record in records:
         if record.status == "finished" and record.method in METHODS:
             method, sidecar = METHODS[record.method], record.sidecar
             response = _response(sidecar["Calibration"]) if method.family == "fibres" else ""
             scans[record.stem, _preparation(sidecar)][response, method.family].append(_name(sidecar, method))
+            if "atlas" in record.extras:
+                with_tracts.add(record.stem)
     paragraphs = []
-    for (_, preparation), fits in scans.items():
+    for (stem, preparation), fits in scans.items():
         tasks = [
             response + _TASKS[family].format("; and with ".join(names)) for (response, family), names in fits.items()
         ]
-        paragraphs.append(" ".join([preparation, *tasks]))
+        paragraphs.append(" ".join([preparation, *tasks, *[_TRACTS] * (stem in with_tracts)]))
     return list(dict.fromkeys(paragraphs))
 
 

@@ -13,6 +13,7 @@ from bids_sparsefod.io.files.atomic import write_json
 from bids_sparsefod.io.files.tables import write_table
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.reports.figures.distributions import distribution
+from bids_sparsefod.reports.pages.group_tracts import GroupTracts, run_group_tracts
 from bids_sparsefod.reports.pages.page import write_page
 from bids_sparsefod.reports.pages.subject import without_superseded
 from bids_sparsefod.reports.quality.cohort import (
@@ -52,8 +53,11 @@ class GroupOutcome:
     warnings: list[str]
 
 
-def run_group(output_dir: Path, expected: Sequence[str]) -> GroupOutcome:
-    """Write ``group_metrics.tsv`` and ``.json``, ``group.html`` and ``group_response.json`` for some subjects."""
+def run_group(output_dir: Path, expected: Sequence[str], participants_file: Path | None = None) -> GroupOutcome:
+    """Write ``group_metrics.tsv`` and ``.json``, ``group.html`` and ``group_response.json`` for some subjects.
+
+    Any named tracts get their own tables, with the columns of ``participants_file``.
+    """
     subjects = sorted(set(expected))
     records = [record for subject in subjects for record in read_records(output_dir, subject)]
     if not records:
@@ -63,11 +67,13 @@ def run_group(output_dir: Path, expected: Sequence[str]) -> GroupOutcome:
     rows, gaps = sort_out(output_dir, without_superseded(records), subjects)
     pooled = pool_responses(records)
     summary = f"{len(rows)} results from {len({row.record.subject for row in rows})} of {len(subjects)} subjects"
-    files = [_write_page(output_dir, summary, rows, gaps, pooled), *_write_metrics(output_dir, rows)]
+    tracts = run_group_tracts(output_dir, [row.record for row in rows], participants_file)
+    files = [_write_page(output_dir, summary, rows, gaps, pooled, tracts), *_write_metrics(output_dir, rows)]
     if pooled is not None:
         origin = {"Pooling": "median", "Subjects": [f"sub-{name}" for name in pooled.subjects], "Scans": pooled.n_scans}
         files.append(write_response(pooled.response, output_dir / "group_response.json", **origin))
-    return GroupOutcome(files, summary, _gap_warnings(gaps) + _level_warnings(rows) + _response_warnings(pooled))
+    warnings = _gap_warnings(gaps) + _level_warnings(rows) + _response_warnings(pooled) + tracts.warnings
+    return GroupOutcome(files + tracts.files, summary, warnings)
 
 
 def _write_metrics(output_dir: Path, rows: list[Row]) -> list[Path]:
@@ -97,7 +103,7 @@ def _cells(row: Row) -> dict[str, Any]:
 
 
 def _write_page(
-    output_dir: Path, summary: str, rows: list[Row], gaps: list[Gap], pooled: PooledResponse | None
+    output_dir: Path, summary: str, rows: list[Row], gaps: list[Gap], pooled: PooledResponse | None, tracts: GroupTracts
 ) -> Path:
     links = {path.stem.removeprefix("sub-"): quote(path.name) for path in output_dir.glob("sub-*.html")}
     sections = []
@@ -118,6 +124,7 @@ def _write_page(
         links=links,
         metrics=METRICS,
         pooled=pooled,
+        tracts=tracts,
         response_warnings=_response_warnings(pooled),
         fewest_peers=FEWEST_PEERS,
     )

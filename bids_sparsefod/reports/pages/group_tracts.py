@@ -35,7 +35,7 @@ class GroupTracts:
     warnings: list[str] = field(default_factory=list)
 
 
-def run_group_tracts(output_dir: Path, records: Sequence[Record], participants_file: Path) -> GroupTracts:
+def run_group_tracts(output_dir: Path, records: Sequence[Record], participants_file: Path | None) -> GroupTracts:
     """Write ``group_tracts.tsv`` and ``group_profiles.tsv``, if any result has tracts."""
     digests = [read_keys(output_dir, record).get("Atlas", {}).get("Digest") for record in records]
     measured = [record for record, digest in zip(records, digests, strict=True) if digest]
@@ -61,12 +61,14 @@ def run_group_tracts(output_dir: Path, records: Sequence[Record], participants_f
     return GroupTracts(files, [_profile_figure(output_dir, peers, participants) for peers in by_method], warnings)
 
 
-def _participants(path: Path, subjects: set[str]) -> tuple[Participants, list[str]]:
+def _participants(path: Path | None, subjects: set[str]) -> tuple[Participants, list[str]]:
     """Return the table and warnings. The tracts are worth writing even if it is absent or cannot be read."""
+    if path is None or not os.path.lexists(path):
+        return Participants(), []
     try:
         participants = read_participants(path)
     except SparseFODError as error:
-        return Participants(), [f"{error} The tables of tracts lack its columns."] if os.path.lexists(path) else []
+        return Participants(), [f"{error} The tables of tracts lack its columns."]
     unknown = [f"sub-{subject}" for subject in sorted(subjects) if participants.find(subject) is None]
     return participants, [f"{path.name} has no row for {_some(unknown)}, so its columns are n/a."] if unknown else []
 

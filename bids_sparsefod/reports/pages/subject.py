@@ -10,9 +10,11 @@ from typing import Any, TypeVar
 from bids_sparsefod._locking import exclusive
 from bids_sparsefod.errors import CannotWriteError
 from bids_sparsefod.io.derivatives.records import Record, read_records, records_folder
+from bids_sparsefod.io.tracts.results import with_tract_warnings
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.draw.figure import Figure, Panel
 from bids_sparsefod.reports.figures.pieces import Piece, read_piece
+from bids_sparsefod.reports.figures.tracts import read_tract_figures
 from bids_sparsefod.reports.pages.citation import describe, in_words, number_citations, write_citation
 from bids_sparsefod.reports.pages.page import write_page
 from bids_sparsefod.reports.quality.metrics import METRICS, read_metrics
@@ -30,6 +32,7 @@ class Result:
     record: Record
     metrics: dict[str, float]
     piece: Piece | None
+    tracts: Sequence[Figure] = ()
 
     @property
     def verdict(self) -> Verdict:
@@ -104,7 +107,9 @@ def update_subject(output_dir: Path, subject: str, *, page: bool = True) -> Path
 def _write_report(output_dir: Path, subject: str, records: list[Record]) -> Path:
     by_scan = defaultdict(list)
     for record in without_superseded(records):
-        by_scan[record.stem].append(Result(record, read_metrics(output_dir, record), read_piece(output_dir, record)))
+        figures = read_piece(output_dir, record), read_tract_figures(output_dir, record)
+        judged = with_tract_warnings(output_dir, record)
+        by_scan[record.stem].append(Result(judged, read_metrics(output_dir, record), *figures))
     level = worst([result.verdict.level for results in by_scan.values() for result in results])
     paragraphs, references = number_citations(describe(records))
     return write_page(

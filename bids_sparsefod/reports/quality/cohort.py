@@ -11,6 +11,7 @@ import numpy as np
 
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record
 from bids_sparsefod.io.dwi.responses import CONTRAST_KEYS, WHITE_MATTER_KEYS
+from bids_sparsefod.io.tracts.results import with_tract_warnings
 from bids_sparsefod.model.fibres.response import Response, TissueContrast, WhiteMatter
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.robust import MAD_TO_SD
@@ -55,7 +56,7 @@ def sort_out(output_dir: Path, records: Sequence[Record], expected: Sequence[str
     rows, gaps = [], []
     for record in records:
         metrics = read_metrics(output_dir, record)
-        verdict, what = judge(record, metrics), f"{record.stem} ({record.method})"
+        verdict, what = judge(with_tract_warnings(output_dir, record), metrics), f"{record.stem} ({record.method})"
         if record.status != "finished":
             gaps.append(Gap(record.subject, what, verdict.level, " ".join(verdict.reasons)))
         elif not all((output_dir / name).exists() for name in record.outputs if name.endswith(".nii.gz")):

@@ -9,14 +9,18 @@ from typing import Any
 
 from bids_sparsefod import __version__
 from bids_sparsefod.errors import CannotWriteError, SparseFODError, naming
+from bids_sparsefod.io.derivatives.export_formats import TRACTS
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, read_record, write_record
 from bids_sparsefod.io.dwi.phase_encoding import read_sidecars
 from bids_sparsefod.io.files.digests import digest_file, digest_values
+from bids_sparsefod.io.tracts.results import is_tract_output, with_tract_warnings
 from bids_sparsefod.methods.choice import choose_method, weights_digest
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.pages.subject import refresh_subject
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.workflows.plan.job import ImageJob, Job
+
+_OF_TRACTS = {"atlas", "tract_report", TRACTS}  # the extras that need only a method's images, and not its fit
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class ScanPlan:
     input_digest : str
         Stands for the version, and for the content of every file that is read before the fit.
     pending : tuple of Record
-        For each method that has to run, the record to finish.
+        For each method that has to run, the record to finish. If it has a sidecar, only its tracts are left to do.
     standing : tuple of str
         The methods whose results are there already.
     """
@@ -37,6 +41,11 @@ class ScanPlan:
     input_digest: str
     pending: tuple[Record, ...]
     standing: tuple[str, ...]
+
+    @property
+    def to_fit(self) -> list[Record]:
+        """The pending records whose results will be replaced. The others stand, whatever becomes of their tracts."""
+        return [record for record in self.pending if not record.sidecar]
 
 
 def plan_scan(job: Job) -> ScanPlan:
@@ -57,6 +66,12 @@ def blank_record(job: Job, method: str) -> Record:
 def stored_record(job: Job, method: str) -> Record | None:
     """Return what the output folder says of a method on a scan."""
     return read_record(blank_record(job, method).path(job.options.output_dir))
+
+
+def stored_warnings(job: Job, method: str) -> tuple[str, ...]:
+    """Return the warnings of a method's result on a scan, and of its tracts."""
+    record = stored_record(job, method)
+    return tuple(with_tract_warnings(job.options.output_dir, record).sidecar["Warnings"]) if record else ()
 
 
 def record_failure(job: Job, methods: Iterable[str], error: SparseFODError) -> None:
@@ -99,10 +114,20 @@ def _pending_record(job: Job, method: str, input_digest: str) -> Record | None:
     earlier = stored_record(job, method)
     if not (earlier and earlier.fingerprint == record.fingerprint and earlier.stands(job.options.output_dir)):
         return record
-    if not job.options.force and all(earlier.extras.get(key) == value for key, value in record.extras.items()):
+    if job.options.atlas and earlier.extras.get("atlas") != record.extras.get("atlas"):
+        earlier = _without_tracts(earlier)
+    lacking = {key for key, value in record.extras.items() if earlier.extras.get(key) != value}
+    if not (lacking or job.options.force):
         return None
     # The fit will be the same, so exports and scores that this run does not ask for remain true.
-    return replace(record, extras=earlier.extras | record.extras, outputs=earlier.outputs)
+    record = replace(record, extras=earlier.extras | record.extras, outputs=earlier.outputs)
+    return record if job.options.force or lacking - _OF_TRACTS else replace(record, sidecar=earlier.sidecar)
+
+
+def _without_tracts(record: Record) -> Record:
+    extras = {key: value for key, value in record.extras.items() if key not in _OF_TRACTS}
+    outputs = {name: size for name, size in record.outputs.items() if not is_tract_output(name)}
+    return replace(record, extras=extras, outputs=outputs)
 
 
 def _fingerprint(job: Job, method: str, input_digest: str) -> str:
@@ -128,4 +153,8 @@ def _extras(job: Job, method: str) -> dict[str, Any]:
         **dict.fromkeys(exports, True),
         "dwi": "dwi" in exports and (digest_file(target) if isinstance(target, Path) else target),
     }
+    if options.atlas and METHODS[method].family == "fibres":
+        from bids_sparsefod.io.tracts.atlas import atlas_digest
+
+        wanted |= {"atlas": atlas_digest(options.atlas), "tract_report": not options.no_report}
     return {key: value for key, value in wanted.items() if value}

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bids_sparsefod.errors import UsageError, did_you_mean
-from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS
+from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS, TRACTS
 from bids_sparsefod.methods.base import Family, absolute_path
 from bids_sparsefod.methods.choice import choose_method
 from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS, parse_resample_to
@@ -91,6 +91,14 @@ def _read_noise(value: float | str | Path) -> float | Path | None:
     from bids_sparsefod.io.dwi.noise_maps import parse_noise
 
     return parse_noise(value)
+
+
+def _read_atlas(folder: Path) -> Path:
+    """Read every bundle now, so that a corrupt one is refused before any scan is fitted."""
+    from bids_sparsefod.io.tracts.atlas import read_atlas
+
+    read_atlas(folder)
+    return folder
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,14 +184,17 @@ class Options:
     no_bval_scaling: bool = _flag(
         False, GRADIENTS, "do not rescale b by the squared length of vectors that are not of unit length")
 
+    atlas: Path | None = _flag(
+        None, OUTPUTS, "measure named tracts: a folder with one .tck, .trk or .trx file for each bundle",
+        parse=absolute_path, read=_read_atlas, metavar="DIR", families=("fibres",))
     undersample: tuple[int, ...] = _flag(
         (), OUTPUTS, "also refit on N directions of each shell, and score against the full scan",
         parse=positive_int, read=_in_order, metavar="N", families=ON_IMAGES)
     export: tuple[str, ...] = _flag(
         (), OUTPUTS,
-        "also write the fibres as MRtrix3 fixels, FSL-style dyads or DIPY's PAM5; the tensor with its FA and other "
-        "maps; the dwi that the fit predicts; or the measured scan, aligned",
-        read=_in_order, choices=(*EXPORT_FORMATS, *PREDICTED_FORMATS, ALIGNED))
+        "also write the fibres as MRtrix3 fixels, FSL-style dyads or DIPY's PAM5; the tensor with its other "
+        "maps; the dwi that the fit predicts; the measured scan, aligned; or the tracts of --atlas",
+        read=_in_order, choices=(*EXPORT_FORMATS, *PREDICTED_FORMATS, ALIGNED, TRACTS))
     no_report: bool = _flag(False, OUTPUTS, "do not make the HTML report")
     write_graph: bool = _flag(False, OUTPUTS, "write each scan's Nipype graph under logs/")
 
@@ -219,7 +230,8 @@ class Options:
 
     def exports(self, family: str) -> tuple[str, ...]:
         """Return the formats to export for a family. The other families have no tensor or scan, or write it anyway."""
-        lacking = {"fibres": (), "signal": PREDICTED_FORMATS, "tensor": (*PREDICTED_FORMATS, ALIGNED)}[family]
+        of_fibres = (*PREDICTED_FORMATS, TRACTS)
+        lacking = {"fibres": (), "signal": of_fibres, "tensor": (*of_fibres, ALIGNED)}[family]
         return tuple(name for name in self.export if name not in lacking)
 
     @property
@@ -330,9 +342,13 @@ def _refuse_idle_flags(options: Options) -> None:
             raise UsageError(f"--export {name} needs a fibre method, and has no effect on {methods}. Change --method.")
     if ALIGNED in options.export and not families & set(ON_IMAGES):
         raise UsageError(f"--export aligned has no effect on {methods}, as k-space is not aligned. Change --method.")
+    if TRACTS in options.export and not options.atlas:
+        raise UsageError("--export tracts writes an atlas's bundles, and no atlas was given. Add --atlas DIR.")
     for name, flag in FLAGS.items():
         exported = name == "resample_to" and "dwi" in options.export
         if getattr(options, name) != flag.default and not (exported or any(map(flag.bears_on, families))):
             raise UsageError(f"{as_flag(name)} has no effect on {methods}. Remove it or change --method.")
-    if options.response_only and (options.undersample or options.export):
-        raise UsageError("--response-only stops before the fit that --undersample and --export need. Remove one.")
+    if options.response_only and (options.undersample or options.export or options.atlas):
+        raise UsageError(
+            "--response-only stops before the fit that --undersample, --export and --atlas need. Remove one."
+        )
