@@ -12,7 +12,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import print_table
+from common import print_table, read_scan
+from real_brains import fit
 
 from bids_sparsefod.cli.app import main
 from bids_sparsefod.interfaces.tracts import MeasureTracts
@@ -62,9 +63,13 @@ def compare(data: Path, name: str, atlas: Path, folder: Path) -> list[object]:
     shutil.copy(data / "brains/dataset_description.json", dataset)
     run_app(dataset, own, "participant")
     run_app(dataset, own, "group")
-    fit = run_app(dataset, shared, "participant", "--response", own / "group_response.json", "--export", "tensor") / 2
+    whole = run_app(dataset, shared, "participant", "--response", own / "group_response.json", "--export", "tensor") / 2
     measure(shared, LABELS[0], atlas)  # loads the kernels, as the first run did for the fit
     (first, one), (second, other) = (measure(shared, label, atlas) for label in LABELS)
+
+    scan, start = read_scan(dataset / "sub-first/dwi/sub-first_dwi.nii.gz"), time.process_time()
+    fit(scan)
+    alone = time.process_time() - start
 
     def difference(column: str, names: set[str]) -> str:
         a, b = (np.array([float(rows[name][column]) for name in sorted(names)]) for rows in (first, second))
@@ -75,7 +80,7 @@ def compare(data: Path, name: str, atlas: Path, folder: Path) -> list[object]:
         f"{len(names)}: {difference('density', names)}, {difference('fa', names)}"
         for names in (both.intersection(large_bundles(atlas)), both)
     ]
-    return [name, *cells, f"{step:.1f} s", f"{fit:.1f} s", f"{step / fit:.2f}"]
+    return [name, *cells, f"{step:.1f} s", f"{step / alone:.2f}", f"{step / whole:.2f}"]
 
 
 if __name__ == "__main__":
@@ -85,6 +90,13 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     data, atlas = flags.data.resolve(), (flags.atlas or flags.data / "hcp842").resolve()
     with tempfile.TemporaryDirectory() as scratch:
-        header = ["Head", "Large bundles: density, FA", "All bundles", "CPU of the tracts", "of the rest", "Ratio"]
+        header = [
+            "Head",
+            "Large bundles: density, FA",
+            "All bundles",
+            "CPU of the tracts",
+            "Over the fit",
+            "Over a run",
+        ]
         rows = (compare(data, name, atlas, Path(scratch, name)) for name in RESCANS)
         print_table("Median difference between two scans with one response", header, rows)
