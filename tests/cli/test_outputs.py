@@ -43,7 +43,7 @@ def output(dataset):
 
 
 def test_the_files_are_the_documented_ones(output):
-    params = ("density", "fod", "fractions", "nfibers", "peaks", "residual")
+    params = ("density", "fa", "fod", "fractions", "md", "nfibers", "peaks", "residual")
     stems = [*(f"model-sparsefod_param-{param}_dwimap" for param in params), "desc-brain_mask"]
     expected = {f"sub-01/dwi/sub-01_{stem}{extension}" for stem in stems for extension in (".json", ".nii.gz")}
     expected |= {"dataset_description.json", "sub-01.html", "logs/CITATION.md", "logs/CITATION.bib"}

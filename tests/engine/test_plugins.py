@@ -91,7 +91,7 @@ def test_slurmgraph_submits_every_step_with_its_cpus_and_memory(submit, tmp_path
         call.split(" -J ")[1].split()[0].split("_", 1)[1]: call
         for call in (tmp_path / "calls").read_text().splitlines()
     }
-    assert list(calls)[-3:] == ["ds_maps", "record", "subject_report"]
+    assert list(calls)[-4:] == ["ds_maps", "ds_predictions", "record", "subject_report"]
     assert "--cpus-per-task=4" in calls["fit"]
     assert "--cpus-per-task=1" in calls["record"]
     assert all("--mem=" in call for call in calls.values())

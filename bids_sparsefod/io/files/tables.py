@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bids_sparsefod.io.files.atomic import write_text
+from bids_sparsefod.io.files.atomic import atomic_path
 from bids_sparsefod.io.files.text import read_text
 
 MISSING = "n/a"
@@ -16,11 +16,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 def write_table(rows: Iterable[Mapping[str, Any]], columns: Sequence[str], path: Path | str) -> Path:
     """Write rows atomically. Absent values are n/a, and text stays text even when a spreadsheet opens the file."""
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
-    return write_text(text.getvalue(), path)
+    with (
+        atomic_path(path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    return Path(path)
 
 
 def read_table(path: Path | str) -> list[dict[str, str]]:
