@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from bids_sparsefod.io.dwi.checking import CheckedScan
+from bids_sparsefod.io.dwi.confounds import displacement_before_correction
 from bids_sparsefod.io.dwi.passes import Gathering, RunningMean
 from bids_sparsefod.io.dwi.phase_encoding import read_encoding
 from bids_sparsefod.io.files.nifti_reader import open_image
 from bids_sparsefod.io.files.nifti_writer import save_volumes
 from bids_sparsefod.model.scan.frames import voxel_axes
 from bids_sparsefod.pipeline.parts import first_b0, positioned
+from bids_sparsefod.preparation.damage.stripes import is_striped
 from bids_sparsefod.preparation.geometry.account import motion_keys
 from bids_sparsefod.preparation.geometry.estimates import Run
 from bids_sparsefod.preparation.geometry.field.images import Image
@@ -33,13 +35,16 @@ def with_motion(checked: CheckedScan, mask: np.ndarray | None, keep_motion: bool
     may_stay = checked.field is None and checked.has_one_grid
     gathering = Gathering(weighted, mask) if may_stay and mask is not None else None
     means = [RunningMean(grid.shape), RunningMean(grid.shape)] if may_stay and mask is None else []
+    striped: list[int] = []
 
     def read() -> Iterator[np.ndarray]:
         flats = checked.read(compute) if starts is None else _undone(checked, _placements(checked, starts), compute)
-        for is_weighted, flat in zip(weighted, flats, strict=True):
+        for number, is_weighted, flat in zip(checked.volumes.tolist(), weighted, flats, strict=True):
             if may_stay:
                 (gathering or means[int(is_weighted)]).add(flat)
-            yield flat.reshape(grid.shape, order="F")
+            if is_striped(volume := flat.reshape(grid.shape, order="F")):  # Resampling would blur the stripes.
+                striped.append(number)
+            yield volume
 
     volumes = read()
     motion = measure_motion(volumes, grid.shape, grid.affine, checked.acquisition, _runs(checked), compute, starts)
@@ -47,10 +52,13 @@ def with_motion(checked: CheckedScan, mask: np.ndarray | None, keep_motion: bool
         pass
     if keep_motion and motion.corrected:
         motion = replace(motion, outcome="kept")
+    # What is left of a preprocessed scan's motion says nothing of how much its subject moved.
+    before = displacement_before_correction(checked.files.confounds) if checked.files.preprocessed else {}
     return replace(
         checked,
-        estimates=checked.estimates | {"Motion": motion_keys(motion)},
+        estimates=checked.estimates | {"Motion": motion_keys(motion) | before},
         motion=motion,
+        striped=tuple(striped),
         means=tuple(mean.image() for mean in means),
         gathered=gathering.result() if gathering else None,
     )

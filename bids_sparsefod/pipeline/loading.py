@@ -12,6 +12,7 @@ from bids_sparsefod.model.notes import is_note, note
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
 from bids_sparsefod.pipeline.account import distortion_keys, geometry_warnings
 from bids_sparsefod.pipeline.parts import check_tables, match_gains
+from bids_sparsefod.pipeline.soundness import lasting_faults
 from bids_sparsefod.preparation.cleaning import clean_scan
 from bids_sparsefod.preparation.damage.screening import OutlierMap, screen
 from bids_sparsefod.preparation.geometry.field_of_view import seen_enough, with_gaps_predicted
@@ -110,4 +111,6 @@ def repair_voxels(checked: CheckedScan, loaded: LoadedScan, keep_outliers: bool,
     }
     warnings = (raw,) * (not checked.files.preprocessed) + loaded.warnings
     warnings += geometry_warnings(checked, scan.mask, screened.volumes)
-    return LoadedScan(scan, loaded.b0, warnings + damage + table, estimates, screened.outlier_map)
+    return LoadedScan(
+        scan, loaded.b0, warnings + damage + lasting_faults(checked, screened) + table, estimates, screened.outlier_map
+    )

@@ -17,6 +17,7 @@ from bids_sparsefod.io.dwi.passes import mean_images
 from bids_sparsefod.pipeline.account import reasons_to_keep
 from bids_sparsefod.pipeline.loading import LoadedScan, read_voxels, repair_voxels
 from bids_sparsefod.pipeline.parts import part_gains
+from bids_sparsefod.pipeline.soundness import with_sound_reference
 from bids_sparsefod.preparation.brain_mask import automatic_mask
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -33,7 +34,7 @@ def estimate_field(checked: CheckedScan, *, keep_distortion: bool = False, compu
         return replace(checked, warnings=checked.warnings + warnings)
     from bids_sparsefod.pipeline.distortion import with_field
 
-    return with_field(checked, compute)
+    return with_field(with_sound_reference(checked), compute)
 
 
 def align_scan(
@@ -44,6 +45,7 @@ def align_scan(
 
     if checked.motion is not None:
         raise UsageError("This scan has been aligned already. Give AlignScan the checked_file of CheckScan.")
+    checked = checked if checked.field else with_sound_reference(checked)
     checked = with_motion(checked, None if checked.mask == "computed" else find_mask(checked), keep_motion, compute)
     is_moved = checked.motion is not None and checked.motion.corrected
     return resampled(checked, path, compute) if is_moved or checked.field or not checked.has_one_grid else checked

@@ -7,6 +7,7 @@ import numpy as np
 from bids_sparsefod.errors import SparseFODError
 from bids_sparsefod.io.bids.inheritance import Found
 from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, read_bvals, read_table
+from bids_sparsefod.io.dwi.table_faults import has_blank_table
 from bids_sparsefod.io.files.nifti_reader import open_image
 from bids_sparsefod.model.scan.gradient_table import B0_THRESHOLD, MIN_DIRECTIONS, count_directions
 
@@ -41,7 +42,7 @@ def reversed_spares(parts: Sequence[Found]) -> list[Found]:
 def is_unweighted(parts: Sequence[Found]) -> bool:
     """Whether some series hold only b=0 volumes, by b-values that can be read."""
     try:
-        return all(part.series.bval and _unweighted(read_bvals(part.series.bval)) for part in parts)
+        return all(part.series.bval and _unweighted(read_bvals(part.series.bval), part) for part in parts)
     except SparseFODError:
         return False
 
@@ -76,10 +77,12 @@ def _why_unfittable(parts: Sequence[Found]) -> str | None:
     return f"it has only {count} direction{'s' * (count > 1)}" if is_short and 0 < count < MIN_DIRECTIONS else None
 
 
-def _unweighted(bvals: np.ndarray) -> bool:
+def _unweighted(bvals: np.ndarray, part: Found) -> bool:
     """Values of 1, 2 or 3 above a lower one are more likely to be in other units, which the user has to hear about."""
     count = np.count_nonzero((bvals > bvals.min() + _LEAST_RISE) & (bvals < _HIGHEST_IN_OTHER_UNITS))
-    return bool((bvals <= B0_THRESHOLD).all() and count < MIN_DIRECTIONS)
+    if not ((bvals <= B0_THRESHOLD).all() and count < MIN_DIRECTIONS):
+        return False
+    return len(bvals) <= MIN_DIRECTIONS or not has_blank_table(bvals, open_image(part.name.path))
 
 
 def _length(parts: Sequence[Found]) -> int:

@@ -1,4 +1,4 @@
-"""Finding the brain mask and the reference peaks that belong to a scan."""
+"""Finding the brain mask, the reference peaks and the table of motion that belong to a scan."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -59,3 +59,12 @@ def find_companions(image: Name, root: Path, derivatives: Sequence[Path], listin
         warnings.append(f"No mask and no reference peaks for this scan were found under --derivatives, in {place}.")
     mask, reference = (str(names[0].path) if names else None for names in (masks, references))
     return Companions(mask, reference, tuple(warnings), () if mask else tuple(passed_over_masks(image, beside)))
+
+
+def find_confounds(image: Name, listings: Listings) -> str | None:
+    """Return the table of motion beside a preprocessed image. Old versions of QSIPrep ended its name in _confounds."""
+    folder = image.path.parent
+    names = [name for name in listings.named(folder, "timeseries") if name.entities.get("desc") == "confounds"]
+    names += listings.named(folder, "confounds")
+    own = [name for name in names if name.extension == ".tsv" and name.applies_to(image.entities, ("desc",))]
+    return str(max(own, key=lambda name: len(name.entities)).path) if own else None

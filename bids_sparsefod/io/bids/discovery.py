@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from bids_sparsefod.errors import NothingSelectedError
 from bids_sparsefod.io.bids.auxiliary import reversed_spares, why_auxiliary
-from bids_sparsefod.io.bids.companions import find_companions
+from bids_sparsefod.io.bids.companions import find_companions, find_confounds
 from bids_sparsefod.io.bids.dataset import Dataset, list_some, open_dataset, select_subjects
 from bids_sparsefod.io.bids.field_maps import Links, field_images, find_links, given_fieldmap
 from bids_sparsefod.io.bids.index import SubjectIndex, dwi_folders, read_filters
@@ -18,8 +18,10 @@ from bids_sparsefod.io.bids.names import Listings, Name, bare_labels, join_entit
 from bids_sparsefod.io.dwi.phase_encoding import number_in
 from bids_sparsefod.io.dwi.scan_files import ScanFiles, Series
 from bids_sparsefod.io.files.text import absolute, require_folder
+from bids_sparsefod.model.notes import note
 
 _BIDS_NAME = re.compile(r"([a-z]+-[a-zA-Z0-9+]+_)+dwi\.nii(\.gz)?")
+_PHASE = "only magnitude images are fitted"  # Such a file is the other half of a run, and no run of its own.
 _SAME_ECHO_TIME = 1.05  # a ratio
 
 
@@ -65,7 +67,7 @@ def find_scans(
         raise NothingSelectedError(
             f"{dataset.root} has no diffusion scan (sub-*/[ses-*/]dwi/*_dwi.nii[.gz])"
             + (f" that matches {selection}. Check the selection." if selection else ". Check the folder.")
-            + "".join(f" {note}" for note in notes[:3])
+            + "".join(f" {text}" for text in notes[:3])
         )
     if without := [subject for subject, found in by_subject.items() if not found]:
         notes.append(f"No diffusion scan was selected for participant {list_some(without)}.")
@@ -89,12 +91,18 @@ class _Search:
     def scans_of(self, subject: str) -> list[ScanFiles]:
         """A folder that cannot be listed stands for one scan that will fail, so that other subjects go on."""
         folder = self.dataset.root / f"sub-{subject}"
+        earlier = len(self.notes)
         try:
-            return self._scans_in(folder)
+            scans = self._scans_in(folder)
         except OSError as error:
             fault = f"Cannot read {error.filename}: {error.strerror}. Check its permissions."
             parts = (Series(str(folder), None, None),)
             return [ScanFiles(folder.name, parts, {"sub": subject}, fault=fault, readable=False)]
+        # A report that left out a skipped run would look complete.
+        skipped = tuple(
+            note(text) for text in self.notes[earlier:] if text.startswith("Skipped ") and _PHASE not in text
+        )
+        return [replace(scan, warnings=scan.warnings + skipped) for scan in scans]
 
     def _scans_in(self, folder: Path) -> list[ScanFiles]:
         self.notes += [
@@ -109,7 +117,7 @@ class _Search:
         images = [describe(name, self.dataset.root, self.listings) for name in names if self._usable(name, chosen)]
         others = images + field_images(folder, self.dataset.root, self.listings)
         groups, spares, doubts = self._groups(images)
-        scans, skipped = [], {}
+        scans, skipped = [], dict[Path, str]()
         # Scans are named before the selection is applied, so that jobs with different filters agree on the names.
         for entities, group in zip(scan_entities(groups), groups, strict=True):
             parts = [part for part in group if part not in spares]
@@ -146,7 +154,7 @@ class _Search:
     def _usable(self, name: Name, chosen: set[Path]) -> bool:
         part = name.entities.get("part", "mag")
         if part != "mag" and not (part == "real" and "real" in self.filters.get("part", ())):
-            reason = "only magnitude images are fitted"
+            reason = _PHASE
         elif not self._in_its_folder(name):
             reason = "its subject and session are not those of its folder"
         elif self.validate and not _BIDS_NAME.fullmatch(name.path.name):
@@ -183,6 +191,7 @@ class _Search:
             after_qsiprep=self.dataset.after_qsiprep,
             unused_masks=companions.unused_masks,
             fieldmaps=links.fieldmaps,
+            confounds=find_confounds(first, self.listings) if preprocessed else None,
             warnings=tuple(warnings),
             fault=faults[0] if faults else None,
         )
@@ -226,4 +235,5 @@ def loose_scan(
         from_qsiprep=from_qsiprep,
         after_qsiprep=dataset is not None and dataset.after_qsiprep,
         fieldmaps=(given_fieldmap(fieldmaps),) if fieldmaps else (),
+        confounds=find_confounds(name, Listings()) if _is_preprocessed(dataset, name) else None,
     )

@@ -32,7 +32,7 @@ class Record:
     fingerprint : str
         A digest of the inputs' content, the settings and the version.
     extras : dict
-        What was made beside the method's images: the report, exports and scores.
+        What was made beside the method's images: the report, exports and scores. Also a fix of the gradients.
     outputs : dict
         From each file's path inside the output folder to its size in bytes.
     sidecar : dict

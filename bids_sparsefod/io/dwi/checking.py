@@ -14,7 +14,7 @@ from bids_sparsefod.io.dwi.gradients import DEFAULT_SETTINGS, b0_threshold, chec
 from bids_sparsefod.io.dwi.masks import load_mask
 from bids_sparsefod.io.dwi.passes import Gathered, flat_volumes
 from bids_sparsefod.io.dwi.scan_files import FieldMap, GradientSettings, ScanFiles
-from bids_sparsefod.io.dwi.table_faults import normalised_if_true
+from bids_sparsefod.io.dwi.table_faults import has_blank_table, normalised_if_true
 from bids_sparsefod.io.files.nifti_reader import Grid, ImageFile, open_image
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.acquisition import Acquisition
@@ -48,6 +48,8 @@ class CheckedScan:
         Once it has been measured. If it is corrected, the acquisition is that of the aligned volumes.
     means, gathered
         The two mean images or the mask's voxels, if they were read while the scan was aligned and still hold.
+    striped : tuple of int
+        The volumes whose odd and even slices disagree, once the motion has been measured.
     resampled : ImageFile, optional
         The volumes that are used, after the one resampling. Later steps read these in place of ``images``.
     """
@@ -68,6 +70,7 @@ class CheckedScan:
     resampled: ImageFile | None = None
     field: Field | None = None
     fieldmap: FieldMap | None = None
+    striped: tuple[int, ...] = ()
 
     def read(self, compute: Compute) -> Iterator[np.ndarray]:
         """Yield each volume that is used, flattened in the file's order: resampled if the scan is, but not repaired."""
@@ -116,6 +119,12 @@ def check_scan(
         read_table(part, image.grid.affine, settings, image.n_volumes, files.from_qsiprep)
         for part, image in zip(files.parts, images, strict=True)
     ]
+    for image, stored in zip(images, tables, strict=True):
+        if has_blank_table(stored.bvals, image):
+            raise BadDataError(
+                f"{image.path} has diffusion-weighted volumes, to judge by their brightness, but its gradient table is "
+                "all zeros. The gradients were lost in conversion: convert it again, or get them from the scanner."
+            )
     threshold = b0_threshold(settings, files.from_qsiprep)
     normalised = normalised_if_true(tables, images, threshold) if settings.scale_bvals else None
     table = check_tables(normalised or tables, settings, files.from_qsiprep)

@@ -98,6 +98,8 @@ class ScanFiles:
         What may correct its susceptibility distortion, the first choice first.
     mask, reference : str, optional
         The scan's own brain mask, and peaks to compare results with.
+    confounds : str, optional
+        The table of motion that the pipeline of a preprocessed scan wrote.
     from_qsiprep, after_qsiprep : bool
         Whether QSIPrep wrote the files, or a pipeline that ran after it.
     unused_masks : tuple of str
@@ -121,6 +123,7 @@ class ScanFiles:
     after_qsiprep: bool = False
     unused_masks: tuple[str, ...] = ()
     fieldmaps: tuple[FieldMap, ...] = ()
+    confounds: str | None = None
 
     @property
     def images(self) -> tuple[str, ...]:

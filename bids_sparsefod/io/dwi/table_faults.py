@@ -10,6 +10,7 @@ from bids_sparsefod.io.dwi.gradients import StoredTable
 from bids_sparsefod.io.files.nifti_reader import ImageFile
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.frames import CONVENTIONS, bvec_frame
+from bids_sparsefod.model.scan.gradient_table import MIN_DIRECTIONS
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.table.coherence import degrees_between, find_misalignment
 from bids_sparsefod.preparation.table.decay import contradicts
@@ -19,6 +20,7 @@ from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 _UNCHANGED = "Nothing was changed, so the orientations are probably wrong."
 _SAME_TURN = 10.0  # degrees
 _SLIGHT_SCALING = 0.1  # On the logarithm of b. The decay cannot show less.
+_DIMMED = 0.85  # of the brightest volume. In a whole image, b=500 leaves about 0.65, and drift 0.95.
 _SAMPLE = 100_000  # voxels
 
 
@@ -118,3 +120,11 @@ def _tissue_levels(images: Sequence[ImageFile], weighted: np.ndarray) -> np.ndar
     if not level.any():
         return None
     return signal[level >= 0.99 * np.average(level, weights=level)].mean(axis=0, dtype=float) + 1e-30
+
+
+def has_blank_table(bvals: np.ndarray, image: ImageFile) -> bool:
+    """Whether every b-value is zero, though enough volumes for a fit are as dark as weighted ones."""
+    if bvals.any() or image.n_volumes <= MIN_DIRECTIONS:
+        return False
+    levels = np.array([np.nan_to_num(volume, posinf=0, neginf=0).mean() for volume in image.volumes()])
+    return bool(np.count_nonzero(levels < _DIMMED * levels.max()) >= MIN_DIRECTIONS)

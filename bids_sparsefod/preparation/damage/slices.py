@@ -1,6 +1,6 @@
 """The mean signal of each slice of each volume, and the slices in which it is far from what the others predict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,7 @@ _B0_REACH = 10.0  # mm
 _PARENCHYMA = 0.1  # The share of a slice, with the least decay from b=0, that is taken to be free of fluid.
 _BORNE_OUT = 0.6  # of a departure at b=0, which must show there too
 _RIM = 20.0  # mm from either end of the head, within which eddy currents and motion move its edge
+_DECAY_SAMPLE = 15_000  # voxels
 _WITNESS_SAMPLE, _WITNESS_SHARE = 8000, 0.1
 _FEWEST_WITNESSES = 20  # voxels
 
@@ -153,6 +154,10 @@ def judge_slices(means: SliceMeans, acquisition: Acquisition, gains: np.ndarray,
         for index in np.flatnonzero(far.any(axis=1)).tolist():
             in_tissue = _in_parenchyma(means, index, unweighted, acquisition.weighted & ~unused)
             far[index] &= in_tissue * along[index] > _BORNE_OUT * along[index] ** 2
+        # Where many slices in a row are dark, those round a slice are no yardstick.
+        overall = _against_all(means, unweighted, acquisition.weighted & ~unused)
+        dark = overall < -max(_FAR_AT_B0, _ROUGHNESS * np.median(np.abs(overall[means.judged])))
+        along, far = np.where(dark & ~far, overall, along), far | dark
         shown = np.ix_(far.any(axis=1), unweighted)
         damaged[shown], excess[shown] = far[far.any(axis=1)], along[far.any(axis=1)]
     return SliceFindings(means, excess, damaged)
@@ -176,6 +181,17 @@ def _in_parenchyma(means: SliceMeans, index: int, unweighted: np.ndarray, weight
     near = np.flatnonzero(means.judged & (np.abs(np.arange(len(means.areas)) - index) <= _b0_reach(means)))
     levels = np.array([means.parenchyma(each, unweighted, weighted) for each in near.tolist()])
     return levels[near == index][0] - np.median(levels, axis=0)
+
+
+def _against_all(means: SliceMeans, unweighted: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """Return how far each slice's decay from each b=0 departs from that of all slices. Away from fluid it is even."""
+    step = len(means.rows) // _DECAY_SAMPLE + 1
+    some, judged = replace(means, rows=means.rows[::step], index=means.index[::step]), np.flatnonzero(means.judged)
+    departures = np.zeros((len(means.areas), len(unweighted)))
+    if weighted.any() and np.isin(judged, some.index).all():
+        levels = np.array([some.parenchyma(index, unweighted, weighted) for index in judged.tolist()])
+        departures[judged] = levels - np.median(levels, axis=0)
+    return departures
 
 
 def _against_neighbours(unweighted: np.ndarray, weighted: np.ndarray, means: SliceMeans) -> np.ndarray:

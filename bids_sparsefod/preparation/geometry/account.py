@@ -23,7 +23,7 @@ def motion_keys(motion: Motion) -> dict[str, Any]:
     return keys | {
         **{key: round(float(length), 3) for key, length in lengths.items()},
         "PhaseEncodingAxis": None if motion.phase_axis is None else "ijk"[motion.phase_axis],
-        "PhaseEncodingFromSidecar": motion.phase_given,
+        "PhaseEncodingFromSidecar": motion.stated_axis is not None and motion.stated_axis == motion.phase_axis,
         "B0Matched": motion.b0_matched,
     }
 
@@ -44,7 +44,8 @@ def motion_warnings(motion: Motion, numbers: np.ndarray, fitted: np.ndarray) -> 
         unknown = (
             "Motion was neither measured nor corrected: the images show too little, as in a crop, slab or phantom."
         )
-        return tuple(plainly_off or [note(unknown)])
+        noisy = "Motion was neither measured nor corrected: the weighted images are too faint against their noise."
+        return tuple(plainly_off or [note(noisy if motion.faint.any() else unknown)])
     size = f"Head motion and eddy currents displaced the tissue by up to {motion.displacements[used].max():.2g} mm"
     warnings = []
     if motion.outcome == "kept":
@@ -58,6 +59,17 @@ def motion_warnings(motion: Motion, numbers: np.ndarray, fitted: np.ndarray) -> 
             "The head moved too far in {} for the correction to be trusted: motion within a volume, and the change in "
             "susceptibility distortion, remain. Look at the scan with --export aligned, and remove spoilt volumes.",
             motion.excessive,
+        )
+        warnings += named(
+            "The images are too faint to align in {}. Each was given the head's position in the nearest other volume, "
+            "which is right only if the shells were interleaved. --shells can leave them out.",
+            motion.faint,
+        )
+    if None not in (motion.stated_axis, motion.phase_axis) and motion.stated_axis != motion.phase_axis:
+        stated, found = ("ijk"[axis or 0] for axis in (motion.stated_axis, motion.phase_axis))
+        warnings.append(
+            f"The sidecar gives {stated} as the phase-encoding axis, but the eddy currents run along {found}, which "
+            "was used for them. Correct PhaseEncodingDirection, since any field map depends on it."
         )
     warnings += named(
         "The head's position could not be found in {}, which may be damaged or have moved too far. "

@@ -56,8 +56,10 @@ class Motion:
         Those that moved too far for a correction to be trusted.
     doubtful : (n_volumes,) bool array
         Those that could not be aligned to the others.
-    phase_axis : int or None
-        The grid's axis along which eddy currents were fitted. ``phase_given`` says whether a sidecar named it.
+    faint : (n_volumes,) bool array
+        Those of the shells of a whole head that show too little to be aligned.
+    phase_axis, stated_axis : int or None
+        The grid's axis along which eddy currents were fitted, and the one that a sidecar names.
     b0_matched : bool
         Whether the images settled where the b=0 lies against every shell.
     """
@@ -71,8 +73,9 @@ class Motion:
     misaligned: np.ndarray
     excessive: np.ndarray
     doubtful: np.ndarray
+    faint: np.ndarray
     phase_axis: int | None = None
-    phase_given: bool = False
+    stated_axis: int | None = None
     b0_matched: bool = False
     previews: tuple[Preview, ...] = ()
 
@@ -80,7 +83,8 @@ class Motion:
     def unsettled(cls, misaligned: np.ndarray) -> "Motion":
         """Return the motion of a scan that cannot be aligned, though some of its volumes may plainly be off."""
         still, none = np.tile(np.eye(4), (len(misaligned), 1, 1)), np.zeros(len(misaligned), bool)
-        return cls("unsettled", still, still, none, np.zeros(len(none)), np.zeros(len(none)), misaligned, none, none)
+        nowhere = np.zeros(len(none))
+        return cls("unsettled", still, still, none, nowhere, nowhere, misaligned, none, none, none)
 
     @property
     def corrected(self) -> bool:

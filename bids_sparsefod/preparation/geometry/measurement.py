@@ -21,11 +21,12 @@ from bids_sparsefod.preparation.geometry.registration.pyramid import Level, buil
 from bids_sparsefod.preparation.geometry.registration.sharpness import sharpening
 from bids_sparsefod.preparation.geometry.registration.shell import Shell
 from bids_sparsefod.preparation.geometry.registration.tissue import above_floor, cut_axes, grown
-from bids_sparsefod.preparation.geometry.registration.within_shell import align_shell
+from bids_sparsefod.preparation.geometry.registration.within_shell import align_shell, has_currents_left
 from bids_sparsefod.preparation.geometry.rigid import displacement, rigid_matrices, rigid_parameters, second_moments
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
 _FEWEST_SLICES = 8
+_NEAR_MASK = 1  # voxels from the edge of a stripped skull, which stays where it is when the head moves
 _FEWEST_VOXELS = 5000  # of tissue, at the finest level
 _OWN_CURRENTS = 10  # volumes. With fewer, a part's anisotropy cannot be told from its motion.
 _SAME_CONTRAST = 1.4  # ratio of b-values
@@ -34,6 +35,7 @@ _LEAST_LIKENESS = 0.15  # Unrelated images reach about 0.07.
 _CLEAR = 5.0  # standard errors, which leave out the errors that neighbouring regions share
 # What can change fibres: within a shell, its root mean square and any one volume's; and a shell against b=0.
 _SPREAD, _LONE, _OFFSET = 0.17, 0.3, 0.4
+_STILL = 0.25  # the spread that anisotropy alone gives a still head at a high b-value
 _SHARPENING = 0.1  # for each squared unit of spread, at least; heads gain about 0.5
 _SHARPENING_ERROR = 0.02
 _PLAINLY_OFF = 1.0
@@ -69,10 +71,13 @@ def measure_motion(
     head = fine.positions(indices_of(grown(tissue, 1)))
     judge = _Judge(second_moments(fine.positions(indices_of(tissue))), fine.unit, len(acquisition))
     shells = _align_shells(groups, gradients, runs, axes, levels, compute)
-    shells = [replace(shell, sharpening=sharpening(fine, shell, head)) for shell in shells]
+    moving = fine.positions(indices_of(grown(tissue, 1) & ~grown(fine.blank, _NEAR_MASK)))
+    shells = [replace(shell, sharpening=sharpening(fine, shell, moving)) for shell in shells]
     settled = [shell for shell in shells if judge.is_settled(shell) and (len(shell.volumes) > 1 or len(groups) > 1)]
     if 2 * sum(len(shell.volumes) for shell in settled) < acquisition.weighted.sum():
-        return Motion.unsettled(np.any([judge.plainly_off(shell) for shell in shells], axis=0))
+        is_faint = all(shell.uncertainty >= _SETTLED * fine.unit for shell in shells if shell not in settled)
+        found = Motion.unsettled(np.any([judge.plainly_off(shell) for shell in shells], axis=0))
+        return replace(found, faint=acquisition.weighted & is_faint)
 
     b0 = _align_b0(unweighted, levels, judge, compute)
     placed = [
@@ -88,11 +93,12 @@ def measure_motion(
     poses, displacements = undone @ poses, displacement(undone @ transforms - np.eye(4), judge.moments)
     transforms = undone @ _without_small_offset(transforms, acquisition.weighted, placed)
     doubtful = ~measured | np.any([judge.misfits(shell) for shell in (b0, *settled)], axis=0)
-    if not matters:  # A whole shell that settles nothing is no cause for doubt while the others lie still.
-        doubtful &= np.isin(np.arange(len(measured)), np.concatenate([unweighted, *(each.group for each in placed)]))
+    faint = ~np.isin(np.arange(len(measured)), np.concatenate([unweighted, *(each.group for each in placed)]))
     outcome: Outcome = "corrected" if matters else "negligible"
-    eddies, given = displacement(distortions - np.eye(4), judge.moments), runs[settled[0].volumes[0]].axis is not None
-    phase = settled[0].phase if given or eddies.max() > _SETTLED * fine.unit else None  # Weak currents name no axis.
+    eddies, stated = displacement(distortions - np.eye(4), judge.moments), runs[settled[0].volumes[0]].axis
+    is_strong = eddies.max() > _SETTLED * fine.unit
+    phase = settled[0].phase if stated is not None or is_strong else None  # Weak currents name no axis.
+    axis = None if phase is None else int(np.argmax(np.abs(axes @ phase)))
     return Motion(
         outcome,
         poses,
@@ -102,9 +108,10 @@ def measure_motion(
         distortions=eddies,
         misaligned=matters & (displacements >= min(_LONE * fine.unit, displacements.max() / 2)),
         excessive=displacement(poses - np.eye(4), judge.moments) > _TOO_FAR * fine.unit,
-        doubtful=doubtful,
-        phase_axis=None if phase is None else int(np.argmax(np.abs(axes @ phase))),
-        phase_given=given,
+        doubtful=doubtful & ~faint,
+        faint=faint,
+        phase_axis=axis,
+        stated_axis=stated,
         b0_matched=all(each.is_matched for each in placed),
         previews=previews(fine, settled[0], head.mean(axis=0)),
     )
@@ -149,7 +156,11 @@ def _align_shells(
         candidates = axes if run.axis is None else axes[[run.axis]]
         if leader := leaders.get(run.encoding):
             shell = replace(shell, phase=leader.phase, currents=leader.currents)
-        return align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute)
+        aligned = align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute)
+        if leader or run.axis is None or not has_currents_left(aligned, levels[-1], axes, compute):
+            return aligned
+        free = align_shell(shell, levels, axes, compute)  # The sidecar may be wrong.
+        return aligned if has_currents_left(free, levels[-1], axes, compute) else free
 
     firsts = np.unique([runs[group[0]].encoding for group in groups], return_index=True)[1].tolist()
     shells = {index: align(groups[index], compute) for index in firsts}
@@ -170,7 +181,9 @@ class _Judge:
     n_volumes: int
 
     def is_settled(self, shell: Shell) -> bool:
-        return shell.uncertainty < _SETTLED * self.unit and self._is_borne_out(shell)
+        """Motion that is too small to matter sharpens nothing, so it need not be borne out."""
+        is_still = self._spread(shell) < _STILL * self.unit and not self._beyond(shell, _LONE).any()
+        return shell.uncertainty < _SETTLED * self.unit and (is_still or self._is_borne_out(shell))
 
     def plainly_off(self, shell: Shell) -> np.ndarray:
         """Return which of the scan's volumes have surely moved, even if it is not known just how."""

@@ -12,6 +12,7 @@ from bids_sparsefod.io.files.nifti_reader import Grid, load_peaks
 from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.workflows.plan.budget import Budget
 from bids_sparsefod.workflows.plan.job import ImageJob, Job
+from bids_sparsefod.workflows.plan.lasting_fix import with_lasting_fix
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +22,7 @@ Refusals = dict[str, SparseFODError]  # by the method's name
 def check_job(job: Job) -> tuple[Job, Refusals]:
     """Return the job with its size and only the methods that can run on it, and why the others cannot."""
     try:
+        job = with_lasting_fix(job)
         if not isinstance(job, ImageJob):
             return replace(job, budget=_check_kspace(job)), {}
         checked = check_scan(job.files, job.options.gradients, str(job.options.mask))

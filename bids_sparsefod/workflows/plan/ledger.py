@@ -19,6 +19,7 @@ from bids_sparsefod.methods.table import METHODS
 from bids_sparsefod.reports.pages.subject import refresh_subject
 from bids_sparsefod.solvers.kernels.compute import Compute
 from bids_sparsefod.workflows.plan.job import ImageJob, Job
+from bids_sparsefod.workflows.plan.lasting_fix import describe_fix
 
 _OF_TRACTS = {"atlas", "tract_report", TRACTS}  # the extras that need only a method's images, and not its fit
 
@@ -93,6 +94,7 @@ def _digest_inputs(job: Job) -> str:
         files = job.files
         paths = [path for part in files.parts for path in part.paths]
         paths += [files.mask] if files.mask and options.mask == "auto" else []
+        paths += [files.confounds] if files.confounds and os.access(files.confounds, os.R_OK) else []
         of_field = [path for each in files.fieldmaps for path in each.paths]
         sidecars = [read_sidecars(path) for path in (*files.images, *of_field)]
         paths += [path for path in of_field if os.access(path, os.R_OK)]  # One that is missing is only warned of.
@@ -108,9 +110,8 @@ def _digest_inputs(job: Job) -> str:
 
 
 def _pending_record(job: Job, method: str, input_digest: str) -> Record | None:
-    record = replace(
-        blank_record(job, method), fingerprint=_fingerprint(job, method, input_digest), extras=_extras(job, method)
-    )
+    extras = _extras(job, method) | ({"bvec_fix": fix} if (fix := describe_fix(job)) else {})
+    record = replace(blank_record(job, method), fingerprint=_fingerprint(job, method, input_digest), extras=extras)
     earlier = stored_record(job, method)
     if not (earlier and earlier.fingerprint == record.fingerprint and earlier.stands(job.options.output_dir)):
         return record

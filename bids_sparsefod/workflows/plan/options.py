@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 SCANS, RECONSTRUCTION, GRADIENTS = "choosing scans", "reconstruction", "gradients"
 OUTPUTS, RUNNING = "outputs", "running"
 ON_IMAGES: tuple[Family, ...] = ("fibres", "signal")
+NO_FIX = "none"  # for --bvec-fix
 
 
 @dataclass(frozen=True)
@@ -179,7 +180,9 @@ class Options:
         "auto", GRADIENTS, "the axes of the .bvec; auto (default) is the BIDS rule, but for QSIPrep's output",
         choices=("auto", "bids", "voxel", "world"))
     bvec_fix: str = _flag(
-        "", GRADIENTS, "repair the .bvec as a warning suggests, such as flip-x or swap-xy,flip-z",
+        "", GRADIENTS,
+        "repair the .bvec as a warning suggests, such as flip-x or swap-xy,flip-z; "
+        f"a scan keeps its fix in later runs, until {NO_FIX} is given",
         parse=str, metavar="STEPS")
     no_bval_scaling: bool = _flag(
         False, GRADIENTS, "do not rescale b by the squared length of vectors that are not of unit length")
@@ -240,7 +243,7 @@ class Options:
 
         return GradientSettings(
             bvec_convention=self.bvec_convention,
-            bvec_fix=self.bvec_fix,
+            bvec_fix="" if self.bvec_fix == NO_FIX else self.bvec_fix,
             b0_threshold=self.b0_threshold,
             scale_bvals=not self.no_bval_scaling,
             shells=self.shells,

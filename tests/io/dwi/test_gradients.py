@@ -118,7 +118,7 @@ def test_rounded_vectors_leave_b_alone(stem):
         (SCAN.but(bvals=np.full(9, 1000)), "no b=0 volume.*write its b-value as 0"),
         (SCAN.volumes(slice(6)), "5 distinct gradient directions"),
         (SCAN.volumes([0, 1, 2, 3, 1, 2, 3, 1]), "3 distinct gradient directions"),
-        (SCAN.but(bvals=np.zeros(9)), "0 distinct gradient directions"),
+        (SCAN.but(bvals=np.zeros(9)), "gradient table is all zeros"),
         (SCAN.but(directions=np.cross(SCAN.directions, [0, 0, 1.0])), "one or two planes"),
         (SCAN.but(bvals=SCAN.bvals / 1000), r"units are not s/mm\^2.*multiply"),
         (SCAN.but(bvals=SCAN.bvals * 1e6), r"units are not s/mm\^2.*divide"),

@@ -49,7 +49,7 @@ def test_a_still_head_is_left_exactly_as_it_is():
 def test_motion_and_eddy_currents_are_undone():
     head = moving_head()
     motion, (data, acquisition, _) = assert_found(head), align(head)
-    assert (motion.phase_axis, motion.phase_given, warnings_of(motion)) == (1, False, [])
+    assert (motion.phase_axis, motion.stated_axis, warnings_of(motion)) == (1, None, [])
     np.testing.assert_array_equal(data[..., 0], head.data[..., 0])
     # The aligned scan is that of a still head under the rotated gradients, but for two lots of noise.
     expected = scan_head(acquisition, 0 * head.walk).data
@@ -75,9 +75,9 @@ def test_the_size_of_the_head_changes_nothing():
     np.testing.assert_allclose(scaled * TO_DEGREES, align(moving_head())[2].parameters * TO_DEGREES, atol=0.05)
 
 
-def test_the_phase_encoding_that_is_given_is_used():
-    motion = align(moving_head(), "i")[2]
-    assert (motion.phase_axis, motion.phase_given) == (0, True)
+def test_the_phase_encoding_that_is_given_is_used_if_the_images_do_not_contradict_it():
+    motion = align(still_head(), "i")[2]
+    assert (motion.phase_axis, motion.stated_axis) == (0, 0)
 
 
 def test_a_move_between_the_b0_and_all_the_others_is_found():

@@ -32,6 +32,7 @@ _FLOOR = 2.0
 _DAMPING = 1e-4  # of the mean curvature; keeps a direction that nothing settles from running away
 _LONGEST_STEP = 1.5  # of a level's unit
 _BLOCK = 8  # units; errors are taken as independent between cubes of this size
+_CURRENTS_LEFT = 0.08  # of a level's unit; twice what the right axis leaves
 _UNLIKE = 0.5  # of the typical correlation with the mean image
 
 
@@ -55,6 +56,35 @@ def align_shell(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, compu
             elif moved.max() < max(_SHARP * level.unit, _CLEAR * shell.uncertainty):
                 break
     return shell if len(shell.volumes) > 1 else replace(shell, uncertainty=0.0)
+
+
+def has_currents_left(shell: Shell, level: Level, axes: np.ndarray, compute: Compute) -> bool:
+    """Whether an aligned shell still has strong eddy currents along another of the (3, 3) ``axes`` than its own."""
+    if shell.phase is None or not shell.uncertainty < _SHARP * level.unit:
+        return False
+    if (edges := Edges.of(level, shell.means[-1], _POINTS[1])) is None:
+        return False
+    others = axes[np.argsort(np.abs(axes @ shell.phase))[:2]]
+    parts, metric = _parts(shell, edges.sample(shell, compute), by_degree=True), step_metric(edges.moments)
+    systems = [_System.of(part, _jacobian(edges, others), edges.values, metric) for part in parts]
+
+    def size(currents: np.ndarray) -> float:
+        distortions = replace(shell, currents=currents).distortions(shell.gradients)
+        return float(np.sqrt(np.mean(displacement(distortions - np.eye(4), edges.moments) ** 2)))
+
+    sizes = [size(_fit_currents(systems, shell.gradients, _currents_of(k))[0]) for k in range(len(others))]
+    return max(sizes) > max(_CURRENTS_LEFT * level.unit, _CLEAR * shell.uncertainty)
+
+
+def _jacobian(edges: Edges, axes: np.ndarray) -> np.ndarray:
+    """Return the image's derivatives by the six rigid unknowns, and then by three shears along each axis."""
+    shears = [(edges.slopes @ axis.astype(np.float32))[:, None] * edges.points for axis in axes]
+    return np.hstack([rigid_jacobian(edges.points, edges.slopes), *shears])
+
+
+def _currents_of(axis: int) -> slice:
+    """Return the columns of :func:`_jacobian` for one of its axes."""
+    return slice(6 + 3 * axis, 9 + 3 * axis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +121,7 @@ def _descend(shell: Shell, edges: Edges, axes: np.ndarray, depth: int, compute: 
     unit, metric = edges.level.unit, step_metric(edges.moments)
     if shell.currents.any() and shell.phase is not None and len(axes):
         axes = shell.phase[None]
-    shears = [(edges.slopes @ axis.astype(np.float32))[:, None] * edges.points for axis in axes]
-    jacobian = np.hstack([rigid_jacobian(edges.points, edges.slopes), *shears])
-    longest = np.inf
+    jacobian, longest = _jacobian(edges, axes), np.inf
     for count in range(_STEPS):
         signal = edges.sample(shell, compute)
         if np.isnan(signal).all():
@@ -104,9 +132,9 @@ def _descend(shell: Shell, edges: Edges, axes: np.ndarray, depth: int, compute: 
         change, columns = np.zeros((3, 3)), slice(0)
         # Motion that is still large would decide between several axes, and not the currents.
         if len(axes) == 1 or (len(axes) and (longest < _SHARP * unit or count >= _STEPS // 2)):
-            fits = [_fit_currents(systems, shell.gradients, slice(6 + 3 * k, 9 + 3 * k)) for k in range(len(axes))]
+            fits = [_fit_currents(systems, shell.gradients, _currents_of(k)) for k in range(len(axes))]
             best = int(np.argmax([gain for _, gain in fits]))
-            change, columns = fits[best][0], slice(6 + 3 * best, 9 + 3 * best)
+            change, columns = fits[best][0], _currents_of(best)
             shell = replace(shell, phase=axes[best])
             axes, jacobian = axes[best : best + 1], jacobian[:, np.r_[:6, columns]]
         steps = sum(system.rigid_steps(shell.gradients @ change, columns) for system in systems)

@@ -1,0 +1,91 @@
+"""Faults that no step corrects: they are named, and a spoilt b=0 is set aside if there is a sound one."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bids_sparsefod.io.bids.names import Name
+from bids_sparsefod.io.dwi.checking import CheckedScan
+from bids_sparsefod.io.dwi.passes import flat_volumes
+from bids_sparsefod.io.dwi.phase_encoding import read_sidecars
+from bids_sparsefod.model.notes import note
+from bids_sparsefod.model.scan.gradient_table import list_volumes
+from bids_sparsefod.preparation.damage.edges import disagreeing_shells
+from bids_sparsefod.preparation.damage.screening import Screened
+from bids_sparsefod.preparation.damage.stripes import is_striped
+from bids_sparsefod.solvers.kernels.compute import SERIAL
+
+_STRIPED = (
+    "Odd and even slices disagree in {}, as when the head moves within a volume. That is not corrected{}. "
+    "Look at the scan from the side, and remove spoilt volumes or use another run."
+)
+_DISAGREEING = (
+    "The volumes at b={} still disagree at the edges of the tissue, by about {:.1f} mm, which makes false fibres. "
+    "Look at the scan with --export aligned. The head may have moved more than could be corrected, or the file may "
+    "hold both polarities of phase encoding: then split it into two runs, and give --join-runs."
+)
+_REAL = (
+    "The scan is real-valued, but its noise is fitted as that of magnitudes. Where the signal is weak, diffusivities "
+    "come out too high. Fit the magnitude if you need MD."
+)
+_SORTED = note(
+    "Philips volumes are often sorted by b-value in conversion, as these may be. They are then not in the order of "
+    "time, and the framewise displacement is several times too large. The correction is not affected."
+)
+
+
+def with_sound_reference(checked: CheckedScan) -> CheckedScan:
+    """Leave out the striped b=0 volumes that come before the first sound one, which then sets the head's position."""
+    unweighted = checked.volumes[~checked.acquisition.weighted & (checked.parts == 0)]
+    if len(unweighted) < 2:
+        return checked
+    volumes = (
+        flat.reshape(checked.grid.shape, order="F") for flat in flat_volumes(checked.images[:1], unweighted, SERIAL)
+    )
+    sound = next((index for index, volume in enumerate(volumes) if not is_striped(volume)), 0)
+    if not sound:
+        return checked
+    spoilt = np.isin(checked.volumes, unweighted[:sound])
+    message = (
+        f"Odd and even slices disagree in the b=0 {list_volumes(spoilt, checked.volumes)}, so volume "
+        f"{unweighted[sound]} was the reference instead. The head lies where that one has it."
+    )
+    unused = sorted(checked.estimates["UnusedVolumes"] + unweighted[:sound].tolist())
+    return replace(
+        checked,
+        volumes=checked.volumes[~spoilt],
+        acquisition=checked.acquisition.select(~spoilt),
+        estimates=checked.estimates | {"UnusedVolumes": unused},
+        warnings=(*checked.warnings, message),
+    )
+
+
+def lasting_faults(checked: CheckedScan, screened: Screened) -> tuple[str, ...]:
+    """Name what is wrong with a scan after its alignment and repair."""
+    warnings = _stripes(checked, screened)
+    if checked.motion is not None and checked.motion.outcome != "kept":  # Motion that is kept has its own warning.
+        if shells := disagreeing_shells(screened.scan):
+            warnings.append(_DISAGREEING.format(", ".join(f"{b:.0f}" for b, _ in shells), max(mm for _, mm in shells)))
+    if Name.of(Path(checked.files.images[0])).entities.get("part") == "real":
+        warnings.append(_REAL)
+    return (*warnings, *[_SORTED] * _may_be_sorted(checked))
+
+
+def _stripes(checked: CheckedScan, screened: Screened) -> list[str]:
+    """Dark slices make stripes too, but those have been repaired, or named."""
+    named = [each["Volume"] for each in screened.keys.get("Slices", ())]
+    striped = np.isin(screened.volumes, np.setdiff1d(checked.striped, named))
+    at_b0 = (striped & ~screened.scan.acquisition.weighted).any()
+    consequence = ", and every result rests on the b=0 image" if at_b0 else ""
+    return [_STRIPED.format(list_volumes(striped, screened.volumes), consequence)] if striped.any() else []
+
+
+def _may_be_sorted(checked: CheckedScan) -> bool:
+    """With one b=0 and one shell, sorting changes nothing."""
+    acquisition, motion = checked.acquisition, checked.motion
+    could_interleave = len(acquisition.shells) > 1 or np.count_nonzero(~acquisition.weighted) > 1
+    if motion is None or motion.outcome == "unsettled" or checked.files.preprocessed or not could_interleave:
+        return False
+    maker = str(read_sidecars(checked.files.images[0]).get("Manufacturer"))
+    return "philips" in maker.lower() and bool((np.diff(acquisition.bvals) >= 0).all())
