@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 
-import bids_sparsefod
+import bids_sparsefodfrom tract_cohort import write_atlas
+
 from bids_sparsefod import workflows
 from bids_sparsefod.cli import tools
 from bids_sparsefod.interfaces.dataset import RESULT_FIELDS
@@ -47,9 +48,10 @@ def test_page_and_members_agree(name, attributes):
     check_arguments(kind, names)
 
 
-def test_builders_have_the_fields_on_the_page():
+def test_builders_have_the_fields_on_the_page(tmp_path):
     rows = re.findall(r"^\| `(init_\w+)\((.*?)\)` \|.*\|(.*)\|(.*)\|$", PAGE, re.MULTILINE)
     required = {"method": "nnls", "prefix": "/out/sub-01", "counts": [10], "formats": ["dyads"]}
+    required["atlas"] = write_atlas(tmp_path)
     assert len(rows) == len(workflows.__all__) - 1
     assert tuple(rows[0][3].replace(",", "").split()) == RESULT_FIELDS
     for name, arguments, inputs, outputs in rows[1:]:

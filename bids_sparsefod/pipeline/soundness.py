@@ -11,7 +11,8 @@ from bids_sparsefod.io.dwi.passes import flat_volumes
 from bids_sparsefod.io.dwi.phase_encoding import read_sidecars
 from bids_sparsefod.model.notes import note
 from bids_sparsefod.model.scan.gradient_table import list_volumes
-from bids_sparsefod.preparation.damage.edges import disagreeing_shells
+from bids_sparsefod.model.scan.masked import MaskedScan
+from bids_sparsefod.preparation.damage.disagreement import find_disagreement
 from bids_sparsefod.preparation.damage.screening import Screened
 from bids_sparsefod.preparation.damage.stripes import is_striped
 from bids_sparsefod.solvers.kernels.compute import SERIAL
@@ -20,10 +21,13 @@ _STRIPED = (
     "Odd and even slices disagree in {}, as when the head moves within a volume. That is not corrected{}. "
     "Look at the scan from the side, and remove spoilt volumes or use another run."
 )
-_DISAGREEING = (
-    "The volumes at b={} still disagree at the edges of the tissue, by about {:.1f} mm, which makes false fibres. "
-    "Look at the scan with --export aligned. The head may have moved more than could be corrected, or the file may "
-    "hold both polarities of phase encoding: then split it into two runs, and give --join-runs."
+_DISPLACED = (
+    "The volumes at b={:.0f} still disagree at the edges of the tissue, which makes false fibres. The head probably "
+    "moved more than could be corrected. Look at the scan with --export aligned, and remove spoilt volumes."
+)
+_SPLIT = (
+    "The volumes at b={:.0f} fall into two sets that show the head differently, which makes false fibres. If the file "
+    "holds both polarities of phase encoding, split it into two runs and give --join-runs."
 )
 _REAL = (
     "The scan is real-valued, but its noise is fitted as that of magnitudes. Where the signal is weak, diffusivities "
@@ -63,10 +67,7 @@ def with_sound_reference(checked: CheckedScan) -> CheckedScan:
 
 def lasting_faults(checked: CheckedScan, screened: Screened) -> tuple[str, ...]:
     """Name what is wrong with a scan after its alignment and repair."""
-    warnings = _stripes(checked, screened)
-    if checked.motion is not None and checked.motion.outcome != "kept":  # Motion that is kept has its own warning.
-        if shells := disagreeing_shells(screened.scan):
-            warnings.append(_DISAGREEING.format(", ".join(f"{b:.0f}" for b, _ in shells), max(mm for _, mm in shells)))
+    warnings = _stripes(checked, screened) + _disagreements(checked, screened.scan)
     if Name.of(Path(checked.files.images[0])).entities.get("part") == "real":
         warnings.append(_REAL)
     return (*warnings, *[_SORTED] * _may_be_sorted(checked))
@@ -79,6 +80,20 @@ def _stripes(checked: CheckedScan, screened: Screened) -> list[str]:
     at_b0 = (striped & ~screened.scan.acquisition.weighted).any()
     consequence = ", and every result rests on the b=0 image" if at_b0 else ""
     return [_STRIPED.format(list_volumes(striped, screened.volumes), consequence)] if striped.any() else []
+
+
+def _disagreements(checked: CheckedScan, scan: MaskedScan) -> list[str]:
+    """Motion that is kept has its own warning. A phantom of one bundle has one pattern too, but is never aligned."""
+    if checked.motion is None or checked.motion.outcome == "kept":
+        return []
+    warnings = []
+    for bval, shell in zip(scan.acquisition.shell_bvals, scan.acquisition.shells, strict=True):
+        found = find_disagreement(scan, shell)
+        if found.is_split and checked.motion.outcome != "unsettled":
+            warnings.append(_SPLIT.format(bval))
+        elif found.is_displaced:
+            warnings.append(_DISPLACED.format(bval))
+    return warnings
 
 
 def _may_be_sorted(checked: CheckedScan) -> bool:

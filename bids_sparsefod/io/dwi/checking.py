@@ -123,7 +123,7 @@ def check_scan(
         if has_blank_table(stored.bvals, image):
             raise BadDataError(
                 f"{image.path} has diffusion-weighted volumes, to judge by their brightness, but its gradient table is "
-                "all zeros. The gradients were lost in conversion: convert it again, or get them from the scanner."
+                f"all zeros ({', '.join(stored.files)}). Convert the scan again, or get the gradients from the scanner."
             )
     threshold = b0_threshold(settings, files.from_qsiprep)
     normalised = normalised_if_true(tables, images, threshold) if settings.scale_bvals else None
