@@ -8,9 +8,9 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from tract_cohort import write_atlas
 
-import bids_sparsefodfrom tract_cohort import write_atlas
-
+import bids_sparsefod
 from bids_sparsefod import workflows
 from bids_sparsefod.cli import tools
 from bids_sparsefod.interfaces.dataset import RESULT_FIELDS

@@ -21,7 +21,7 @@ from bids_sparsefod.preparation.geometry.registration.pyramid import Level, buil
 from bids_sparsefod.preparation.geometry.registration.sharpness import sharpening
 from bids_sparsefod.preparation.geometry.registration.shell import Shell
 from bids_sparsefod.preparation.geometry.registration.tissue import above_floor, cut_axes, grown
-from bids_sparsefod.preparation.geometry.registration.within_shell import align_shell, has_currents_left
+from bids_sparsefod.preparation.geometry.registration.within_shell import align_along, align_shell
 from bids_sparsefod.preparation.geometry.rigid import displacement, rigid_matrices, rigid_parameters, second_moments
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 
@@ -156,11 +156,9 @@ def _align_shells(
         candidates = axes if run.axis is None else axes[[run.axis]]
         if leader := leaders.get(run.encoding):
             shell = replace(shell, phase=leader.phase, currents=leader.currents)
-        aligned = align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute)
-        if leader or run.axis is None or not has_currents_left(aligned, levels[-1], axes, compute):
-            return aligned
-        free = align_shell(shell, levels, axes, compute)  # The sidecar may be wrong.
-        return aligned if has_currents_left(free, levels[-1], axes, compute) else free
+        elif run.axis is not None and len(group) >= MIN_DIRECTIONS:
+            return align_along(shell, levels, axes, run.axis, compute)
+        return align_shell(shell, levels, candidates if len(group) >= MIN_DIRECTIONS else axes[:0], compute)
 
     firsts = np.unique([runs[group[0]].encoding for group in groups], return_index=True)[1].tolist()
     shells = {index: align(groups[index], compute) for index in firsts}

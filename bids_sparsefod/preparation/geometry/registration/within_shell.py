@@ -33,6 +33,7 @@ _DAMPING = 1e-4  # of the mean curvature; keeps a direction that nothing settles
 _LONGEST_STEP = 1.5  # of a level's unit
 _BLOCK = 8  # units; errors are taken as independent between cubes of this size
 _CURRENTS_LEFT = 0.08  # of a level's unit; twice what the right axis leaves
+_STRONG_CURRENTS = 4.0  # times what is left along other axes, and times the standard error, to overrule a sidecar
 _UNLIKE = 0.5  # of the typical correlation with the mean image
 
 
@@ -58,12 +59,24 @@ def align_shell(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, compu
     return shell if len(shell.volumes) > 1 else replace(shell, uncertainty=0.0)
 
 
-def has_currents_left(shell: Shell, level: Level, axes: np.ndarray, compute: Compute) -> bool:
-    """Whether an aligned shell still has strong eddy currents along another of the (3, 3) ``axes`` than its own."""
+def align_along(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, stated: int, compute: Compute) -> Shell:
+    """Align a shell with its currents along the ``stated`` one of (3, 3) ``axes``, unless its images show another."""
+    aligned, unit = align_shell(shell, levels, axes[[stated]], compute), levels[-1].unit
+    if _current_sizes(aligned, levels[-1], axes, compute)[1] <= max(
+        _CURRENTS_LEFT * unit, _CLEAR * aligned.uncertainty
+    ):
+        return aligned
+    free = align_shell(shell, levels, axes, compute)
+    own, left = _current_sizes(free, levels[-1], axes, compute)
+    return free if own > _STRONG_CURRENTS * max(left, free.uncertainty) else aligned
+
+
+def _current_sizes(shell: Shell, level: Level, axes: np.ndarray, compute: Compute) -> tuple[float, float]:
+    """Return how far an aligned shell's eddy currents displace it, and any that are left along other axes, in mm."""
     if shell.phase is None or not shell.uncertainty < _SHARP * level.unit:
-        return False
+        return 0.0, 0.0
     if (edges := Edges.of(level, shell.means[-1], _POINTS[1])) is None:
-        return False
+        return 0.0, 0.0
     others = axes[np.argsort(np.abs(axes @ shell.phase))[:2]]
     parts, metric = _parts(shell, edges.sample(shell, compute), by_degree=True), step_metric(edges.moments)
     systems = [_System.of(part, _jacobian(edges, others), edges.values, metric) for part in parts]
@@ -73,7 +86,7 @@ def has_currents_left(shell: Shell, level: Level, axes: np.ndarray, compute: Com
         return float(np.sqrt(np.mean(displacement(distortions - np.eye(4), edges.moments) ** 2)))
 
     sizes = [size(_fit_currents(systems, shell.gradients, _currents_of(k))[0]) for k in range(len(others))]
-    return max(sizes) > max(_CURRENTS_LEFT * level.unit, _CLEAR * shell.uncertainty)
+    return size(shell.currents), max(sizes)
 
 
 def _jacobian(edges: Edges, axes: np.ndarray) -> np.ndarray:
