@@ -38,7 +38,7 @@ class _Stage:
 
 
 _STAGES = (_Stage(14, 0.7, 8, True), _Stage(24, 0.6, 6, True), _Stage(44, 0.5, 5, True), _Stage(112, 0.4, 5, False))
-_STIFFNESS = 0.02  # the cost of a gradient of one, in squared typical signals
+_STIFFNESS = 0.007  # the cost of a gradient of one, in squared typical signals
 _BENDING = 4e-5  # That of a gradient which changes by one over the field of view. It keeps noise out of the Jacobian.
 _STEEPEST, _FOLDING = 0.85, 10.0  # A shift that is steeper would soon fold an image over, and costs this much more.
 _TOLERANCE, _MOST_ITERATIONS = 0.1, 30  # of each linear solution
