@@ -29,23 +29,32 @@ from bids_sparsefod.solvers.membrane import Membrane, Penalty
 
 @dataclass(frozen=True)
 class _Stage:
-    """A grid of at most ``across`` voxels along the field of view, its blur in voxels, and the most steps on it."""
+    """A grid of at most ``across`` voxels along the field of view, its blur in voxels, and the most steps on it.
+
+    ``stiffness`` is the cost of a gradient of one, in squared typical signals. It is higher at first, or the field
+    would take up a large motion before that is found.
+    """
 
     across: int
     blur: float
     steps: int
-    fits_motion: bool
+    stiffness: float
+    fits_motion: bool = True
 
 
-_STAGES = (_Stage(14, 0.7, 8, True), _Stage(24, 0.6, 6, True), _Stage(44, 0.5, 5, True), _Stage(112, 0.4, 5, False))
-_STIFFNESS = 0.007  # the cost of a gradient of one, in squared typical signals
-_BENDING = 4e-5  # That of a gradient which changes by one over the field of view. It keeps noise out of the Jacobian.
+_STAGES = (
+    _Stage(14, 0.7, 12, 0.05),
+    _Stage(24, 0.6, 8, 0.02),
+    _Stage(44, 0.5, 5, 0.007),
+    _Stage(112, 0.4, 5, 0.007, fits_motion=False),
+)
+_BENDING = 4e-5  # for a gradient that changes by one over the field of view; keeps noise out of the Jacobian
 _STEEPEST, _FOLDING = 0.85, 10.0  # A shift that is steeper would soon fold an image over, and costs this much more.
 _TOLERANCE, _MOST_ITERATIONS = 0.1, 30  # of each linear solution
 _CONVERGED = 0.01  # the share of the cost that a step has to remove
 _HALVINGS = 4
 _DAMPING = 1e-3  # of each parameter's own curvature
-_RESTRAINT = 0.045  # A motion of this share of the field of view has to halve the cost, or a round phantom would turn.
+_RESTRAINT = 0.15  # A motion of this share of the field of view has to halve the cost, or a round phantom would turn.
 _TUNING = 0.3  # How far a head's median field lies from zero, over the field's standard deviation.
 
 
@@ -130,7 +139,7 @@ class _Level:
         self.images, self._steps, self._stage, self._compute = images, steps, stage, compute
         grid = images[0]
         sizes, indices = grid.sizes[::-1], np.moveaxis(np.indices(grid.shape[::-1])[::-1], 0, -1)
-        self._penalty = Penalty(_STIFFNESS / sizes**2, _BENDING * grid.extent**2 / float(sizes[1]) ** 4)
+        self._penalty = Penalty(stage.stiffness / sizes**2, _BENDING * grid.extent**2 / float(sizes[1]) ** 4)
         self._points = indices @ grid.affine[:3, :3].T + grid.affine[:3, 3]
         moments = second_moments(self._points[tissue_of(grid.values).T])
         self._metric = step_metric(moments) / (_RESTRAINT * grid.extent) ** 2
