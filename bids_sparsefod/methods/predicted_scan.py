@@ -11,7 +11,7 @@ from bids_sparsefod.model.signal.resampling import target_acquisition
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.model.tensor import as_matrices, eigenvalues, fit_tensors, from_matrices
 from bids_sparsefod.preparation.calibration.estimates import Calibration
-from bids_sparsefod.preparation.calibration.pooling import pool
+from bids_sparsefod.preparation.calibration.pooling import TOLERANCE, Pooling
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _TENSOR_DIRECTIONS = 30
@@ -47,7 +47,7 @@ def predicted_tensors(fit: FibreFit, scan: MaskedScan, calibration: Calibration,
     """
     dense = predict_scan(fit, scan, calibration, tensor_bvals(scan), even_axes(_TENSOR_DIRECTIONS), compute)
     noise = calibration.noise_levels(len(scan))
-    dense.signal[:, 0] = pool(scan, noise, compute=compute).signal[:, 0] * noise
+    dense.signal[:, 0] = Pooling(scan, noise, None, TOLERANCE, compute).levels()[0] * noise
 
     def fit_chunk(start: int, stop: int) -> np.ndarray:
         tensors = fit_tensors(dense.signal[start:stop], dense.acquisition)
