@@ -13,7 +13,6 @@ from bids_sparsefod.io.derivatives.writing import write_maps, write_recovered
 from bids_sparsefod.io.dwi.targets import target_directions
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.text import read_json
-from bids_sparsefod.methods.predicted_scan import predict_scan, predicted_tensors, tensor_bvals
 from bids_sparsefod.model.fibres.fit import FibreFit
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
@@ -45,6 +44,8 @@ class ExportPredictions(Writer):
     input_spec, output_spec = _ExportPredictionsInputSpec, _ExportPredictionsOutputSpec
 
     def _run_step(self) -> dict[str, Any]:
+        from bids_sparsefod.methods.predicted_scan import predict_scan, predicted_tensors, tensor_bvals
+
         inputs, paths, named = self.inputs, [], {}
         scan, calibration = store.load(inputs.scan_file, MaskedScan), store.load(inputs.calibration_file, Calibration)
         fit, sidecar = store.load(inputs.fit_file, FibreFit), read_json(inputs.sidecar_file)

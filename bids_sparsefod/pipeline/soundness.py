@@ -83,13 +83,13 @@ def _stripes(checked: CheckedScan, screened: Screened) -> list[str]:
 
 
 def _disagreements(checked: CheckedScan, scan: MaskedScan) -> list[str]:
-    """Motion that is kept has its own warning. A phantom of one bundle has one pattern too, but is never aligned."""
+    """Motion that is kept has its own warning."""
     if checked.motion is None or checked.motion.outcome == "kept":
         return []
     warnings = []
     for bval, shell in zip(scan.acquisition.shell_bvals, scan.acquisition.shells, strict=True):
         found = find_disagreement(scan, shell)
-        if found.is_split and checked.motion.outcome != "unsettled":
+        if found.is_split:
             warnings.append(_SPLIT.format(bval))
         elif found.is_displaced:
             warnings.append(_DISPLACED.format(bval))

@@ -11,6 +11,7 @@ from nipype.pipeline.engine import Node, Workflow
 
 from bids_sparsefod.interfaces.derivatives import FinishRecord, WriteDerivatives, WriteResponse
 from bids_sparsefod.interfaces.geometry import ExportAligned
+from bids_sparsefod.interfaces.predictions import ExportPredictions
 from bids_sparsefod.interfaces.report import SubjectReport
 from bids_sparsefod.io.derivatives.export_formats import ALIGNED, EXPORT_FORMATS, PREDICTED_FORMATS, TRACTS
 from bids_sparsefod.io.derivatives.records import RESPONSE_ONLY, Record, records_folder
@@ -197,8 +198,6 @@ def _prediction_node(job: Job) -> Node:
 
     FA and MD need the fit, which is not kept, so they are always written: tracts can then be measured at any time.
     """
-    from bids_sparsefod.interfaces.predictions import ExportPredictions
-
     options = job.options
     formats = [name for name in options.export if name in PREDICTED_FORMATS]
     target = options.target if isinstance(options.target, int) else str(options.target)
