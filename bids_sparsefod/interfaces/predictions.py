@@ -4,8 +4,7 @@ from typing import Any
 
 from nipype.interfaces.base import File, traits
 
-from bids_sparsefod.interfaces.base import PlacedInputSpec, Writer, WrittenOutputSpec
-from bids_sparsefod.interfaces.signal import TargetInputSpec
+from bids_sparsefod.interfaces.base import PlacedInputSpec, StepInputSpec, Writer, WrittenOutputSpec
 from bids_sparsefod.io.derivatives.export_formats import PREDICTED_FORMATS
 from bids_sparsefod.io.derivatives.maps import Maps
 from bids_sparsefod.io.derivatives.tensor_images import TENSOR_SIDECARS, tensor_images
@@ -13,7 +12,9 @@ from bids_sparsefod.io.derivatives.writing import write_maps, write_recovered
 from bids_sparsefod.io.dwi.targets import target_directions
 from bids_sparsefod.io.files import store
 from bids_sparsefod.io.files.text import read_json
+from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS
 from bids_sparsefod.model.fibres.fit import FibreFit
+from bids_sparsefod.model.scan.frames import CONVENTIONS
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.reports.quality.summary import summarise_maps
@@ -22,6 +23,20 @@ _PREDICTED = (
     "Predicted, not measured: the fit's signal in new directions, after the measured mean b=0; zero outside the mask. "
     "It has no noise, and no more information than the scan that was fitted."
 )
+
+
+class TargetInputSpec(StepInputSpec):
+    """Inputs of a step that evaluates a fit in other directions."""
+
+    resample_to = traits.Union(
+        traits.Int(),
+        File(exists=True),
+        default_value=DEFAULT_DIRECTIONS,
+        usedefault=True,
+        desc="the number of directions on each shell, or a .bvec file",
+    )
+    bvec_convention = traits.Enum(*CONVENTIONS, usedefault=True, desc="the axes of that file")
+    bvec_fix = traits.Str("", usedefault=True, desc="flips and swaps to apply to that file, as --bvec-fix")
 
 
 class _ExportPredictionsInputSpec(TargetInputSpec, PlacedInputSpec):

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec
 
 from bids_sparsefod.interfaces.base import MethodInputSpec, Step, StepInputSpec
+from bids_sparsefod.interfaces.predictions import TargetInputSpec
 from bids_sparsefod.io.derivatives.signal_maps import signal_maps
 from bids_sparsefod.io.dwi.targets import target_directions
 from bids_sparsefod.io.files import store
-from bids_sparsefod.methods.signal.settings import DEFAULT_DIRECTIONS
-from bids_sparsefod.model.scan.frames import CONVENTIONS
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.model.signal.fit import SignalFit
 from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
@@ -51,20 +50,6 @@ class FitSignal(Step):
 class _FittedScanInputSpec(StepInputSpec):
     scan_file = File(exists=True, mandatory=True, desc="the masked scan that was fitted")
     fit_file = File(exists=True, mandatory=True, desc="the fit, from FitSignal")
-
-
-class TargetInputSpec(StepInputSpec):
-    """Inputs of a step that evaluates a fit in other directions."""
-
-    resample_to = traits.Union(
-        traits.Int(),
-        File(exists=True),
-        default_value=DEFAULT_DIRECTIONS,
-        usedefault=True,
-        desc="the number of directions on each shell, or a .bvec file",
-    )
-    bvec_convention = traits.Enum(*CONVENTIONS, usedefault=True, desc="the axes of that file")
-    bvec_fix = traits.Str("", usedefault=True, desc="flips and swaps to apply to that file, as --bvec-fix")
 
 
 class _RecoverScanInputSpec(_FittedScanInputSpec, TargetInputSpec):
