@@ -26,12 +26,9 @@ _LEAST_SIGNAL = 0.1  # of the noise
 _CLEAR_POWER = 100.0  # of the lobes' signal over the noise's variance, from which the data and not the prior size them
 _RESIZE_RANGE = (0.5, 2.0)
 _SHARP_TO_FANNED = (0.02, 0.1)  # rad^2 of fanning, from a phantom's bundles to a brain's
-_FULL_ANISOTROPY = (
-    1.2,
-    1.0,
-)  # of a voxel that is all fibre, in those two. Sharp lobes ring, so they need a larger mean.
+_FULL_ANISOTROPY = (1.2, 1.0)  # of a voxel that is all fibre, in those two: sharp lobes ring, and need a larger mean
 _NOISE_ANISOTROPY = (0.075, 3.0)  # the most that isotropic tissue shows: a constant, and a multiple of the mean's error
-_MOST_HIDDEN = 6.0  # fibres that contrast may add, over those that anisotropy shows beyond that
+_MOST_HIDDEN = 6.0  # Contrast adds at most this many times the anisotropy that is more than noise's.
 _MOST_ANISOTROPY = 2.5  # over the density; more is noise, in a voxel that has hardly any signal
 _LEAST_FILLING = 0.1  # of the weighted signal, so that the sum of the compartments has a logarithm
 _PLAUSIBLE_WHITE = (0.55, 1.5)  # Sound brains have 0.75 to 1, and a phantom of pure crossings up to 1.4.

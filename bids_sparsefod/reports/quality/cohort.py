@@ -22,6 +22,7 @@ from bids_sparsefod.reports.quality.verdict import Verdict, judge
 OUTLIER_SCORE = 3.5  # robust standard deviations from the median
 FEWEST_PEERS = 5
 _LEAST_SPREAD = 0.04  # of the median: a few scans can agree closely by chance
+_PARTICULARS = re.compile(r"\bsub-\S+|[\d.,]+")  # files and numbers
 _REPEATS = ("sub-", "ses-", "run-")
 
 
@@ -87,11 +88,11 @@ def _never_run(records: Sequence[Record], expected: Sequence[str]) -> list[Gap]:
 
 
 def kinds_of_warning(rows: Sequence[Row]) -> list[tuple[str, list[Record]]]:
-    """Return one of each set of warnings that differ only in their numbers, and its scans: rare first, notes last."""
+    """Return one of each set of warnings that differ only in numbers and files, and its scans: rare first, notes last."""
     kinds: dict[str, tuple[str, dict[str, Record]]] = {}
     for row in rows:
         for reason in row.verdict.reasons:
-            _, scans = kinds.setdefault(re.sub(r"[\d.,]+", "", reason), (reason, {}))
+            _, scans = kinds.setdefault(_PARTICULARS.sub("", reason), (reason, {}))
             scans[row.record.stem] = row.record
     found = [(example, list(scans.values())) for example, scans in kinds.values()]
     return sorted(found, key=lambda kind: (is_note(kind[0]), len(kind[1])))

@@ -144,8 +144,8 @@ def test_scores_against_a_reference_reach_the_table(tmp_path):
     assert [(row["success"], row["nearest"]) for row in read_rows(tmp_path)] == [("81.5", "n/a")]
 
 
-def test_warnings_that_differ_only_in_numbers_are_listed_once(tmp_path):
+def test_warnings_that_differ_only_in_numbers_and_files_are_listed_once(tmp_path):
     for subject in "123":
-        add_record(tmp_path, subject, Warnings=[f"Found {subject}00 bad voxels."])
+        add_record(tmp_path, subject, Warnings=[f"Found {subject}00 bad voxels in sub-{'x' * int(subject)}_dwi.nii."])
     summary = run_group(tmp_path, list("123")).files[0].read_text().partition("</section>")[0]
     assert summary.count("bad voxels") == 1 and "sub-1 and 2 more" in summary
