@@ -88,7 +88,7 @@ def _never_run(records: Sequence[Record], expected: Sequence[str]) -> list[Gap]:
 
 
 def kinds_of_warning(rows: Sequence[Row]) -> list[tuple[str, list[Record]]]:
-    """Return one of each set of warnings that differ only in numbers and files, and its scans: rare first, notes last."""
+    """Return one of all warnings that differ only in numbers and files, and its scans: rare first, notes last."""
     kinds: dict[str, tuple[str, dict[str, Record]]] = {}
     for row in rows:
         for reason in row.verdict.reasons:
