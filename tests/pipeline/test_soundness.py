@@ -89,8 +89,9 @@ def test_both_polarities_in_one_file_are_named(tmp_path):
     assert "both polarities" in " ".join(doubts(prepare(tmp_path, joined(distorted(1), distorted(-1)))))
 
 
-def test_a_shell_that_is_too_faint_to_align_is_not_called_damaged(tmp_path):
-    table = even_scheme(12, 12_000.0)
+@pytest.mark.parametrize("b", [8000.0, 12_000.0])
+def test_a_shell_that_is_too_faint_to_align_is_not_called_damaged(tmp_path, b):
+    table = even_scheme(12, b)
     faint = only(scan_head(table, np.tile(moving_head().walk[-1], (13, 1))), np.arange(1, 11))
     found = " ".join(doubts(prepare(tmp_path, joined(moving_head(), faint))))
     assert "too faint to align in volumes 13," in found

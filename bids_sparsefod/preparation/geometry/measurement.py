@@ -37,6 +37,7 @@ _CLEAR = 5.0  # standard errors, which leave out the errors that neighbouring re
 _SPREAD, _LONE, _OFFSET = 0.17, 0.3, 0.4
 _STILL = 0.25  # the spread that anisotropy alone gives a still head at a high b-value
 _SHARPENING = 0.1  # for each squared unit of spread, at least; heads gain about 0.5
+_MERE_NOISE = 0.5  # a volume's correlation with its shell's mean. Ten volumes of noise reach 0.4, and heads 0.85.
 _SHARPENING_ERROR = 0.02
 _PLAINLY_OFF = 1.0
 _TOO_FAR = 3.5
@@ -196,6 +197,8 @@ class _Judge:
     def _is_borne_out(self, shell: Shell) -> bool:
         if not shell.gradients.any():  # Nothing mimics motion at b=0.
             return True
+        if np.median(shell.likeness) < _MERE_NOISE:  # Aligning noise to noise sharpens their mean too.
+            return False
         return shell.sharpening > 1 + _SHARPENING * min(self._spread(shell) / self.unit, 1) ** 2 - _SHARPENING_ERROR
 
     def _spread(self, shell: Shell) -> float:

@@ -62,9 +62,8 @@ def align_shell(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, compu
 def align_along(shell: Shell, levels: tuple[Level, ...], axes: np.ndarray, stated: int, compute: Compute) -> Shell:
     """Align a shell with its currents along the ``stated`` one of (3, 3) ``axes``, unless its images show another."""
     aligned, unit = align_shell(shell, levels, axes[[stated]], compute), levels[-1].unit
-    if _current_sizes(aligned, levels[-1], axes, compute)[1] <= max(
-        _CURRENTS_LEFT * unit, _CLEAR * aligned.uncertainty
-    ):
+    left = _current_sizes(aligned, levels[-1], axes, compute)[1]
+    if left <= max(_CURRENTS_LEFT * unit, _CLEAR * aligned.uncertainty):
         return aligned
     free = align_shell(shell, levels, axes, compute)
     own, left = _current_sizes(free, levels[-1], axes, compute)
