@@ -3,13 +3,14 @@
 import numpy as np
 
 from bids_sparsefod.model.scan.masked import MaskedScan, unmask
+from bids_sparsefod.model.scan.sampling import some_of
 
 
 def spread_rows(scan: MaskedScan, count: int) -> np.ndarray:
     """Return the rows of up to ``count`` voxels from all over the mask."""
     rows = _along_world(unmask(np.arange(len(scan), dtype=np.int32), scan.mask), scan.affine)
-    rows = rows[_along_world(scan.mask, scan.affine)]
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), count)).astype(int)]
+    inside = _along_world(scan.mask, scan.affine)
+    return rows[inside][some_of(np.argwhere(inside), count)]
 
 
 def block_offsets(affine: np.ndarray, reach: int) -> np.ndarray:

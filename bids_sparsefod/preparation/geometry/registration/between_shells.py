@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bids_sparsefod.model.scan.sampling import off_grid
 from bids_sparsefod.preparation.geometry.registration.pyramid import Level, decompressed
 from bids_sparsefod.preparation.geometry.registration.tissue import grown, interior_of, tissue_of
 from bids_sparsefod.preparation.geometry.rigid import rigid_jacobian, rigid_matrices, second_moments, step_metric
@@ -27,7 +28,8 @@ _BOLDEST = 4.0  # times a Gauss-Newton step
 _CONVERGED = 0.005  # of a level's unit
 _LONGEST_STEP = 0.7  # of a level's unit
 _DAMPING = 1e-3  # of the mean curvature
-_UNEXPLAINED = 0.2  # Added to the share of a cube's variance that is, so that no cube counts without bound.
+# A cube's weight is one over the share of its variance that the fit leaves. This is added to keep that finite.
+_UNEXPLAINED = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +109,7 @@ class _Cubes:
         if np.count_nonzero(filled) < _FEWEST_CUBES:
             return None
         indices = _SIDE * np.argwhere(filled)[:, None] + np.indices((_SIDE,) * 3).reshape(3, -1).T
-        points = level.positions(indices + np.random.default_rng(0).random(indices.shape, np.float32) - 0.5)
+        points = level.positions(off_grid(indices))
         flat = points.reshape(-1, 3)
         values, slopes = level.sample(mean, np.eye(4), flat).reshape(indices.shape[:2]), level.slopes(mean, flat)
         jacobian = rigid_jacobian(points, slopes.reshape(points.shape))

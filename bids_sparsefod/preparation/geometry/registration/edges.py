@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bids_sparsefod.model.scan.sampling import off_grid, some_of
 from bids_sparsefod.preparation.geometry.interpolation import indices_of
 from bids_sparsefod.preparation.geometry.registration.pyramid import Level
 from bids_sparsefod.preparation.geometry.registration.shell import Shell
@@ -11,10 +12,9 @@ from bids_sparsefod.preparation.geometry.registration.tissue import grown, tissu
 from bids_sparsefod.preparation.geometry.rigid import (
     second_moments,
 )
-from bids_sparsefod.preparation.geometry.streaming import evenly
 from bids_sparsefod.solvers.kernels.compute import Compute
 
-_CANDIDATES = 4  # for each point, at most
+_CANDIDATES = 3  # for each point, at most
 _FEWEST_POINTS = 100
 _FEWEST_KNOWN = 0.2  # of the points
 _BAD_FIT = 1.5  # times the median
@@ -37,15 +37,15 @@ class Edges:
     def of(cls, level: Level, mean: np.ndarray, count: int) -> "Edges | None":
         """Choose the steepest points of the head, off the grid: on it, interpolation would favour whole voxels."""
         indices = indices_of(grown(tissue_of(mean), 1) & ~level.blank)
-        indices = indices[:: len(indices) // (_CANDIDATES * count) + 1]
-        points = level.positions(indices + np.random.default_rng(0).random(indices.shape, np.float32) - 0.5)
+        indices = indices[some_of(indices, _CANDIDATES * count)]
+        points = level.positions(off_grid(indices))
         slopes = level.slopes(mean, points)
         steepness = np.einsum("pi,pi->p", slopes, slopes)
         usable = np.flatnonzero(steepness > 0)
         if len(usable) < _FEWEST_POINTS:
             return None
         steep = usable[steepness[usable] >= np.median(steepness[usable])]
-        chosen = steep[evenly(len(steep), count)]
+        chosen = steep[some_of(indices[steep], count)]
         points = points[chosen]
         return cls(level, points, level.sample(mean, np.eye(4), points), slopes[chosen], second_moments(points))
 
