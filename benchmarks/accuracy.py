@@ -8,7 +8,7 @@ The peers get what we do not: the peak threshold that scores best, and on phanto
 import argparse
 import tempfile
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -21,15 +21,15 @@ from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.io.files.nifti_reader import load_peaks
 from bids_sparsefod.methods.sparsefod.networks.weights import load_weights
-from bids_sparsefod.methods.sparsefod.posterior.averaging import average_fibres
-from bids_sparsefod.methods.sparsefod.priors import Priors
-from bids_sparsefod.methods.sparsefod.stages import choose_recipe, fit_sparse
-from bids_sparsefod.model.fibres.dictionary import build_dictionary
+from bids_sparsefod.methods.sparsefod.seed import RECIPE, Recipe
+from bids_sparsefod.methods.sparsefod.stages import fit_fibres
 from bids_sparsefod.model.fibres.peaks import Peaks, find_peaks
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimation import calibrate
+from bids_sparsefod.preparation.calibration.pooling import TOLERANCE, Pooling
 from bids_sparsefod.solvers.kernels.compute import Compute
+from training.phantoms import fanned
 
 COMPUTE = Compute(threads=2)
 THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5)
@@ -46,13 +46,13 @@ PHANTOMS = (  # seed, geometry, directions, b
     (106, "mixed", 6, 1500),
     (108, "mixed", (20, 40), (1000, 2500)),
 )
-WITHOUT = {  # changes to the recipe of the first stage
-    "Nothing left out": {},
-    "The second stage": None,
-    "Pooling": {"pooling_tolerance": None},
-    "Refinement and selection": {"sweeps": 0},
-    "The pull towards neighbours' fibres": {"priors": Priors(half_support=1e6, lone_cost=0.0)},
-    "Fanning": {"priors": Priors(fanning=0.0)},
+FANNED = ((110, 1000), (111, 2500))  # seed and b of mixed bundles that fan by FAN_DEGREES, as a brain's do
+FAN_DEGREES = 20
+WITHOUT = {  # the pooling's tolerance, and the seed's recipe
+    "Nothing left out": (TOLERANCE, RECIPE),
+    "Pooling": (None, RECIPE),
+    "The neighbours' support of an axis": (TOLERANCE, RECIPE._replace(passes=1, steps=RECIPE.passes * RECIPE.steps)),
+    "The seed": (TOLERANCE, RECIPE._replace(steps=0)),
 }
 
 
@@ -87,16 +87,16 @@ def phantom_cases() -> Iterator[Case]:
         scan = simulate_scan(phantom, even_scheme(directions, b, seed=seed), snr=SNR, seed=seed)
         name = f"{geometry}, {' + '.join(map(str, np.ravel(directions)))} at b={' + '.join(map(str, np.ravel(b)))}"
         yield Case(name, scan, phantom.peaks, phantom.response, phantom=phantom)
+    for seed, b in FANNED:
+        phantom = fanned(make_phantom("mixed", (28, 28, 6), seed=seed), FAN_DEGREES, np.random.default_rng(seed))
+        scan = simulate_scan(phantom, even_scheme(15, b, seed=seed), snr=SNR, seed=seed)
+        yield Case(f"mixed and fanned, 15 at b={b}", scan, phantom.peaks, phantom.response, phantom=phantom)
 
 
-def our_peaks(case: Case, changes: dict | None) -> Peaks:
+def our_peaks(case: Case, tolerance: float | None = TOLERANCE, recipe: Recipe = RECIPE) -> Peaks:
     calibration = calibrate(case.scan, compute=COMPUTE)
-    dictionary = build_dictionary(case.scan.acquisition, calibration.response)
-    recipe = replace(choose_recipe(case.scan.acquisition), **changes or {})
-    sparse = fit_sparse(case.scan, calibration, dictionary, COMPUTE, recipe)
-    return find_peaks(
-        sparse if changes is None else average_fibres(case.scan, calibration, sparse, load_weights(), COMPUTE)
-    )
+    pooling = Pooling(case.scan, calibration.noise_levels(len(case.scan)), None, tolerance, COMPUTE)
+    return find_peaks(fit_fibres(case.scan, calibration, pooling, load_weights().arrays, COMPUTE, recipe)[0])
 
 
 def best_summary(candidates: list[np.ndarray], case: Case) -> dict:
@@ -137,7 +137,7 @@ def two_scores(summary: dict) -> str:
 
 def public(data: Path) -> None:
     def row(case: Case) -> list[str]:
-        peaks = our_peaks(case, {})
+        peaks = our_peaks(case)
         ours = score_peaks(peaks.vectors, case.truth, relative=case.relative).summary()
         cells = [case.name, two_scores(ours), two_scores(best_csd(case))]
         if case.response is None:  # A brain, which has no true fibres for the cones, and on which RUMBA is slow.
@@ -151,7 +151,7 @@ def public(data: Path) -> None:
 
 def phantoms(_: Path) -> None:
     def row(case: Case) -> list[str]:
-        peaks = our_peaks(case, {})
+        peaks = our_peaks(case)
         ours, cone = score_phantom(peaks.vectors, case.phantom), cone_coverage(peaks, case.truth)
         return [case.name, two_scores(ours), two_scores(best_csd(case)), f"{cone:.0f}", f"{ours['false_fibres']:.1f}"]
 
@@ -166,7 +166,7 @@ def thin(_: Path) -> None:
             phantom = make_phantom("thin", (24, 24, 6), seed=seed)
             scan = simulate_scan(phantom, even_scheme(15, b, seed=seed), snr=SNR, seed=seed)
             rows = phantom.thin.any(axis=1)
-            found = our_peaks(Case("thin", scan, phantom.peaks), {}).vectors[rows]
+            found = our_peaks(Case("thin", scan, phantom.peaks)).vectors[rows]
             kept.extend(degrees_between(phantom.thin[rows, None], found).min(axis=2)[:, 0] < 20)
             others = np.sort(degrees_between(phantom.thin[rows, None], phantom.peaks[rows])[:, 0])[:, 1:]
             rivals.extend(others.min(axis=1, initial=90))
@@ -181,8 +181,8 @@ def ingredients(data: Path) -> None:
     cases = [case for case in public_cases(data) if case.name.endswith(("06snr10", "slices n15"))]
     cases += [case for case in phantom_cases() if case.name == "mixed, 15 at b=3000"]
 
-    def cell(case: Case, changes: dict | None) -> str:
-        return two_scores(score_peaks(our_peaks(case, changes).vectors, case.truth, relative=case.relative).summary())
+    def cell(case: Case, changes: tuple) -> str:
+        return two_scores(score_peaks(our_peaks(case, *changes).vectors, case.truth, relative=case.relative).summary())
 
     rows = ([name, *(cell(case, changes) for case in cases)] for name, changes in WITHOUT.items())
     print_table("Ingredients: success % / nearest", ["Left out", *(case.name for case in cases)], rows)

@@ -44,7 +44,7 @@ def main(words: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m training", description=__doc__)
     parser.add_argument("bids_dir", type=Path)
     parser.add_argument("output", type=Path, help="the weights file to write")
-    parser.add_argument("--examples", type=int, default=500, help="short scans, a fifth of them of phantoms")
+    parser.add_argument("--examples", type=int, default=500, help="short scans, a quarter of them of phantoms")
     parser.add_argument("--steps", type=int, default=16_000, help="of gradient descent")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args(words)

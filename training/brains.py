@@ -49,10 +49,12 @@ def read_brains(bids_dir: Path) -> tuple[list[list[Brain]], dict[str, Any]]:
             logger.warning("Passing over %s, which has only %d directions", files.images[0], count)
             continue
         with TemporaryDirectory() as folder:
-            scan = load_scan(align_scan(checked, Path(folder, "aligned.nii"), compute=compute), compute=compute).scan
-        scan = scan.within((scan.signal[:, ~scan.acquisition.weighted] > 0).all(axis=1))  # Any b=0 may be used alone.
-        logger.info("%s: %d voxels", Path(files.images[0]).name, len(scan))
-        brains.append(_variants(scan, compute))
+            aligned = align_scan(checked, Path(folder, "aligned.nii"), compute=compute)
+            # Resampling smooths the noise, and the scans that users fit may or may not have been resampled.
+            forms = [checked, aligned] if aligned.motion and aligned.motion.corrected else [aligned]
+            scans = [load_scan(each, compute=compute).scan for each in forms]
+        logger.info("%s: %d voxels", Path(files.images[0]).name, len(scans[0]))
+        brains.append([variant for scan in scans for variant in _variants(scan, compute)])
         paths = [*(path for part in files.parts for path in part.paths), *filter(None, [files.mask])]
         digests |= {Path(path).name: digest_file(path) for path in paths}
     if not brains:
@@ -65,6 +67,7 @@ def read_brains(bids_dir: Path) -> tuple[list[list[Brain]], dict[str, Any]]:
 
 def _variants(scan: MaskedScan, compute: Compute) -> list[Brain]:
     """A repeated variant is drawn more often. A noisy scan can imitate a higher b only in larger voxels."""
+    scan = scan.within((scan.signal[:, ~scan.acquisition.weighted] > 0).all(axis=1))  # Any b=0 may be used alone.
     own = _brain(scan, compute)
     noisy = float(np.interp(own.calibration.snr, NOISY_TO_CLEAN, (1, 0)))
     coarsest = float(np.interp(own.calibration.snr, NOISY_TO_CLEAN, COARSEST))

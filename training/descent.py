@@ -6,20 +6,25 @@ import numpy as np
 import torch
 from tqdm import trange
 
-from bids_sparsefod.methods.sparsefod.networks.declaration import AXIS, LINK, PEAK, ROUNDS, SHAPES, VOXEL
+from bids_sparsefod.methods.sparsefod.axes import DEGREES, TO_HARMONICS
+from bids_sparsefod.methods.sparsefod.networks.declaration import AXIS, LINK, PEAK, ROUNDS, SHAPES, SPLIT, VOXEL
 from bids_sparsefod.methods.sparsefod.networks.layers import Weights
 from bids_sparsefod.methods.sparsefod.posterior.evidence import Evidence
-from bids_sparsefod.methods.sparsefod.posterior.lobes import draw_spikes
 from bids_sparsefod.methods.sparsefod.posterior.rounds import Round
 from bids_sparsefod.methods.sparsefod.posterior.surroundings import Survey
+from bids_sparsefod.methods.sparsefod.seed import draw_lobes
+from bids_sparsefod.model.harmonics import lobe_taper
 from training.examples import Example
 from training.operations import TorchOperations
 from training.optimiser import SOAP
 from training.workers import forked
 
 PATCHES, PATCH_VOXELS = 2, 500
-LEARNING_RATE, WARM_UP = 0.006, 0.05  # The rate rises for that share of the steps, and falls to zero at the end.
+LEARNING_RATE, WARM_UP = 0.008, 0.05  # The rate rises for that share of the steps, and falls to zero at the end.
 NEGATIVE_PRICE = 0.0125
+SHAPE_PRICE = 4.0  # for differing from a deconvolution of the left-out volumes, which alone says anything of degree 8
+LEAST_POWER = 1e-4
+TO_WRITTEN = (TO_HARMONICS.T * lobe_taper() * (DEGREES > 0)).astype("f4")
 DECAY, DECAYING = 0.03, ("link.hidden", "voxel.hidden", "voxel.output", "axis.hidden", "axis.output")
 ONE_SLICE, LONE_VOXELS = 0.2, 0.03  # shares of the patches that lose neighbours in those ways
 LEAST_ANISOTROPY = 0.003  # mean square, so that patches of grey matter are drawn too
@@ -30,7 +35,7 @@ SCAN_JITTER = {"response_contrast": 0.04, "response_sharpness": 0.05, "fanning":
 
 def initial_weights(rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Start from a prior that is the mean of a voxel's FOD and its neighbours', of which like and near ones count."""
-    weights = {name: np.zeros(shape) for name, shape in SHAPES.items() if name not in PEAK.shapes}
+    weights = {name: np.zeros(shape) for name, shape in SHAPES.items() if name not in PEAK.shapes | SPLIT.shapes}
     for network, gain in ((LINK, 1.0), (VOXEL, 0.7), (AXIS, 0.7)):
         name = f"{network.name}.hidden"
         weights[name] = gain * rng.normal(size=SHAPES[name]) / np.sqrt(len(network.features))
@@ -47,7 +52,7 @@ def initial_weights(rng: np.random.Generator) -> dict[str, np.ndarray]:
 def estimate(weights: Weights, evidence: Evidence) -> torch.Tensor:
     """Return what ``posterior_mean`` does, as a tensor that can be differentiated."""
     operations, rows = TorchOperations(), slice(0, len(evidence.signal))
-    survey, fods = Survey(evidence, operations), torch.from_numpy(draw_spikes(evidence.spikes))
+    survey, fods = Survey(evidence, operations), torch.from_numpy(draw_lobes(evidence.seed, rows))
     nearby = survey(weights, rows)
     for number in range(ROUNDS):
         fods = Round(evidence, weights, number, survey, operations).update(fods, rows, nearby)
@@ -69,7 +74,7 @@ def draw_patch(example: Example, rng: np.random.Generator) -> tuple[np.ndarray, 
     if rng.random() < LONE_VOXELS:
         neighbours[rng.random(len(rows)) < 0.5] = -1
     of_scan = {name: value + SCAN_JITTER.get(name, 0) * rng.normal() for name, value in evidence.scan_features.items()}
-    own = {name: getattr(evidence, name)[rows] for name in ("signal", "explained", "spikes", "to_fraction")}
+    own = {name: getattr(evidence, name)[rows] for name in ("signal", "explained", "seed", "to_fraction")}
     features = {name: values[rows] for name, values in evidence.features.items()}
     return rows, evidence._replace(neighbours=neighbours, features=features, scan_features=of_scan, **own)
 
@@ -83,7 +88,19 @@ def patch_loss(weights: Weights, example: Example, rng: np.random.Generator) -> 
     )
     fods = estimate(weights, evidence)
     errors = (fods @ design.T - targets).square().sum(dim=1) + NEGATIVE_PRICE * fods.clip(max=0).square().sum(dim=1)
+    if example.shapes is not None:
+        errors = errors + SHAPE_PRICE * _unlike(fods, example.shapes[rows])
     return (errors * importance).mean()
+
+
+def _unlike(fods: torch.Tensor, shapes: np.ndarray) -> torch.Tensor:
+    """Return one less the angular correlation of each FOD with a shape, times the FOD's power.
+
+    The power is held fixed, so that this turns an FOD and does not shrink it.
+    """
+    written = fods @ torch.from_numpy(TO_WRITTEN)
+    power = written.square().sum(dim=1) + LEAST_POWER
+    return power.detach() * (1 - (written * torch.from_numpy(shapes)).sum(dim=1) / power.sqrt())
 
 
 def _share_of_neighbours(neighbours: np.ndarray) -> np.ndarray:

@@ -7,15 +7,8 @@ from scipy.spatial.transform import Rotation
 
 from bids_sparsefod.evaluation.schemes import even_scheme, most_even_subset
 from bids_sparsefod.evaluation.simulation import simulate_scan
-from bids_sparsefod.methods.sparsefod.posterior.evidence import (
-    BASIS,
-    DEGREES,
-    TO_HARMONICS,
-    Evidence,
-    gather_evidence,
-    signal_atoms,
-)
-from bids_sparsefod.methods.sparsefod.stages import fit_sparse
+from bids_sparsefod.methods.sparsefod.axes import BASIS, DEGREES, TO_HARMONICS, signal_atoms
+from bids_sparsefod.methods.sparsefod.posterior.evidence import Evidence, gather_evidence
 from bids_sparsefod.model.fibres.dictionary import build_dictionary
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import FOD_DEGREE, lobe_taper, sh_basis
@@ -23,6 +16,7 @@ from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.preparation.calibration.estimates import Calibration
 from bids_sparsefod.preparation.calibration.estimation import calibrate
+from bids_sparsefod.preparation.calibration.pooling import TOLERANCE, Pooling
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 from bids_sparsefod.solvers.sparse.nonnegative import solve_nonnegative
 from training.brains import Brain
@@ -31,12 +25,12 @@ from training.preprocessing import denoised, flickering, interpolated, noisier, 
 from training.workers import forked
 
 LEAST_LEFT_OUT = 20  # directions of the highest shell
-PHANTOM_EVERY = 5  # examples
+PHANTOM_EVERY = 4  # examples
 DIRECTIONS = (6, 6, 8, 10, 12, 12, 15, 15, 15, 15, 17, 20, 24, 30, 40)
 BLOCK_SHAPE, BLOCK_VOXELS = (20, 20, 9), 3600  # what is fitted of a brain
 MOST_CALIBRATED = 30_000  # voxels round the block; more take too long to denoise
+CROPPED = 0.25  # share of the examples calibrated on the block alone, whose purest bundles are less pure than a head's
 TENSOR_WEIGHT = 8.0  # of degree 2, against all higher ones
-SHARPNESS_WEIGHT = 0.3  # of a deconvolution of the left-out volumes, which alone says anything of degree 8
 PHANTOM_WEIGHT = 0.3  # Their truth has no noise, so it would count for more than a brain's volumes.
 FULL_PERCENTILE, MOST_BRIGHTNESS = 75, 1.3  # A voxel counts as its squared signal, up to that much of a full one's.
 MOST_FINE_COMPONENTS = 24  # of the left-out signal beyond degree 2
@@ -52,6 +46,7 @@ class Example:
     targets: np.ndarray  # (n_voxels, m)
     importance: np.ndarray  # (n_voxels,)
     truth: np.ndarray | tuple[MaskedScan, Calibration]  # a phantom's (n_voxels, k, 3) peaks, or the left-out scan
+    shapes: np.ndarray | None = None  # (n_voxels, 45): that scan's deconvolution as it would be written, of unit norm
 
     @property
     def is_phantom(self) -> bool:
@@ -81,6 +76,7 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
     turn[:3, :3] = Rotation.random(random_state=rng).as_matrix()
     table = Acquisition(brain.scan.acquisition.bvals, brain.scan.acquisition.directions @ turn[:3, :3].T)
     block, surroundings = _choose_block(brain, rng)
+    surroundings = block if rng.random() < CROPPED else surroundings
     whole = replace(brain.scan, affine=turn @ brain.scan.affine, acquisition=table).within(surroundings)
     given = _choose_volumes(table, rng)
     short, whole = _degraded(whole.select(given), whole, brain.calibration.sigma, rng)
@@ -98,13 +94,11 @@ def _brain_example(brain: Brain, rng: np.random.Generator) -> Example:
     noise = brain.calibration.sigma * np.median(profile) / np.percentile(scale, FULL_PERCENTILE)
     design, targets = _signal_targets(measured[:, left_out] / scale[:, None], table.select(left_out), response, noise)
     volumes = np.r_[np.flatnonzero(~table.weighted), left_out]
-    sharp = _deconvolve(measured[:, volumes], table.select(volumes), response) / scale[:, None]
-    fine = lobe_taper() * SHARPNESS_WEIGHT
-    design = np.vstack([design, (fine[:, None] * TO_HARMONICS)[DEGREES > 4]])
-    targets = np.hstack([targets, (fine * sharp)[:, DEGREES > 4]])
+    sharp = _deconvolve(measured[:, volumes], table.select(volumes), response) * lobe_taper() * (DEGREES > 0)
+    shapes = sharp / np.maximum(np.linalg.norm(sharp, axis=1, keepdims=True), np.finfo("f4").tiny)
     rest = replace(short, signal=measured, acquisition=table).select(volumes)
     truth = rest, replace(brain.calibration, profile=profile)
-    return Example(short.mask, evidence, design, targets.astype("f4"), _importance(scale), truth)
+    return Example(short.mask, evidence, design, targets.astype("f4"), _importance(scale), truth, shapes.astype("f4"))
 
 
 def _choose_volumes(table: Acquisition, rng: np.random.Generator) -> np.ndarray:
@@ -156,8 +150,8 @@ def _miscalibrated(calibration: Calibration, rng: np.random.Generator) -> Calibr
 
 
 def fitted_evidence(scan: MaskedScan, calibration: Calibration) -> Evidence:
-    dictionary = build_dictionary(scan.acquisition, calibration.response)
-    return gather_evidence(scan, calibration, fit_sparse(scan, calibration, dictionary, SERIAL), SERIAL)
+    pooling = Pooling(scan, calibration.noise_levels(len(scan)), None, TOLERANCE, SERIAL)
+    return gather_evidence(scan, calibration, pooling, SERIAL)
 
 
 def _signal_targets(
@@ -195,8 +189,7 @@ def _phantom_example(rng: np.random.Generator) -> Example:
     evidence = fitted_evidence(scan, calibration)
 
     scale = evidence.to_fraction * scan.s0
-    # Degree 2 counts in full, and the higher ones as they are written; the two highest count less still.
-    taper = np.minimum(lobe_taper() / lobe_taper()[1], 1) * np.where(DEGREES > 4, 0.6, 1)
+    taper = np.minimum(lobe_taper() / lobe_taper()[1], 1)  # Degree 2 counts in full, and higher ones as written.
     targets = 4 * np.pi * harmonics * taper * (phantom.s0 / scale)[:, None]
     design = taper[:, None] * TO_HARMONICS
     return Example(scan.mask, evidence, design, targets, PHANTOM_WEIGHT * _importance(scale), phantom.peaks)

@@ -27,6 +27,7 @@ from bids_sparsefod.methods.table import DEFAULT_METHOD, METHODS
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.scan.masked import MaskedScan
 from bids_sparsefod.pipeline.steps import load_scan
+from bids_sparsefod.preparation.calibration.pooling import TOLERANCE, Pooling
 from bids_sparsefod.solvers.kernels.compute import SERIAL
 from training.losses import LOSS, make_patients
 
@@ -50,7 +51,8 @@ def density_by_rule(
     result = reconstruct(scan, METHODS[DEFAULT_METHOD], SparseFODSettings(), response=response)
     harmonics, calibration = result.fit.harmonics, result.calibration
     least = 4 * np.pi * least_mean(harmonics)
-    signals = measure_signals(scan, calibration, harmonics, least, SERIAL)
+    pooling = Pooling(scan, calibration.noise_levels(len(scan)), None, TOLERANCE, SERIAL)
+    signals = measure_signals(scan, calibration, pooling, harmonics, least, SERIAL)
 
     def density(rule: Rule) -> np.ndarray:
         return estimate_density(scan, calibration, signals, least, rule).compartments[:, 0].astype(float)

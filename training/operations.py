@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from bids_sparsefod.methods.sparsefod.networks.declaration import (
+    HIGHEST_MEAN,
     MEAN_SOFTNESS,
     MOST_LOG_VARIANCE,
     VARIANCE_FLOOR,
@@ -215,6 +216,7 @@ class TorchOperations(Operations):
     def prior(self, weights: Weights, inputs: list[Array], controls: dict[str, Array]) -> tuple[Array, Array]:
         steering, layers = (controls["gates"].T, controls["biases"].T), (weights["axis.hidden"], weights["axis.output"])
         centre, spread = AxisNetwork.apply(torch.stack(inputs), *steering, *layers)
+        centre = centre.clip(max=HIGHEST_MEAN)
         mean = (centre + torch.sqrt(centre**2 + MEAN_SOFTNESS)) / 2
         spread = MOST_LOG_VARIANCE * isru((spread + controls["variance_bias"].T) / MOST_LOG_VARIANCE, torch)
         return mean, VARIANCE_GAIN * (mean + VARIANCE_FLOOR) * torch.exp(spread)

@@ -9,7 +9,7 @@ from scipy.special import eval_legendre
 from bids_sparsefod.evaluation.phantom import Phantom, make_phantom
 from bids_sparsefod.model.harmonics import FOD_DEGREE, sh_basis, sh_degrees
 
-FANNED_SHARE, FAN_DEGREES = 0.3, (10, 24)  # A brain's best bundles are at about 20 degrees.
+FANNED_SHARE, FAN_DEGREES = 0.25, (10, 24)  # A brain's best bundles are at about 20 degrees.
 FAN_NODES = 5
 
 

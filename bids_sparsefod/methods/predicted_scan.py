@@ -46,8 +46,11 @@ def predicted_tensors(fit: FibreFit, scan: MaskedScan, calibration: Calibration,
     The fit's signal is free of most noise and of the noise floor. The b=0 signal is pooled with like neighbours' too.
     """
     dense = predict_scan(fit, scan, calibration, tensor_bvals(scan), even_axes(_TENSOR_DIRECTIONS), compute)
-    noise = calibration.noise_levels(len(scan))
-    dense.signal[:, 0] = Pooling(scan, noise, None, TOLERANCE, compute).levels()[0] * noise
+    if (s0 := fit.pooled_s0) is None:
+        s0 = Pooling(scan, calibration.noise_levels(len(scan)), None, TOLERANCE, compute).average(scan.s0[:, None])[
+            :, 0
+        ]
+    dense.signal[:, 0] = s0
 
     def fit_chunk(start: int, stop: int) -> np.ndarray:
         tensors = fit_tensors(dense.signal[start:stop], dense.acquisition)

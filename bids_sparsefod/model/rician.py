@@ -3,6 +3,9 @@
 import numpy as np
 
 FLOOR_EXCESS = np.pi / 2 - 1  # At zero signal the squared mean is sigma^2 (1 + this).
+# Real values have no floor until their negative ones are set to zero. Their mean is then within a twentieth of sigma
+# of that of magnitudes with this share of the noise, and equal to it at zero signal.
+REAL_FLOOR = 1 / np.pi
 
 
 def rician_mean(signal: np.ndarray, sigma: float | np.ndarray) -> np.ndarray:

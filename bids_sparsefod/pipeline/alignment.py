@@ -37,14 +37,18 @@ def with_motion(checked: CheckedScan, mask: np.ndarray | None, keep_motion: bool
     means = [RunningMean(grid.shape), RunningMean(grid.shape)] if may_stay and mask is None else []
     striped: list[int] = []
 
+    def look(flat: np.ndarray) -> tuple[np.ndarray, bool]:
+        return flat, is_striped(flat.reshape(grid.shape, order="F"))  # Resampling would blur the stripes.
+
     def read() -> Iterator[np.ndarray]:
         flats = checked.read(compute) if starts is None else _undone(checked, _placements(checked, starts), compute)
-        for number, is_weighted, flat in zip(checked.volumes.tolist(), weighted, flats, strict=True):
+        seen = stream((partial(look, flat) for flat in flats), compute)
+        for number, is_weighted, (flat, has_stripes) in zip(checked.volumes.tolist(), weighted, seen, strict=True):
             if may_stay:
                 (gathering or means[int(is_weighted)]).add(flat)
-            if is_striped(volume := flat.reshape(grid.shape, order="F")):  # Resampling would blur the stripes.
+            if has_stripes:
                 striped.append(number)
-            yield volume
+            yield flat.reshape(grid.shape, order="F")
 
     volumes = read()
     motion = measure_motion(volumes, grid.shape, grid.affine, checked.acquisition, _runs(checked), compute, starts)

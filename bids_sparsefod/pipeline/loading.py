@@ -1,11 +1,13 @@
 """Reading the voxels of a scan's mask, and making them fit to be fitted."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError, UsageError
+from bids_sparsefod.io.bids.names import Name
 from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.passes import gather
 from bids_sparsefod.model.notes import is_note, note
@@ -56,8 +58,11 @@ def read_voxels(checked: CheckedScan, mask: np.ndarray, compute: Compute) -> Loa
     is_read = checked.gathered is not None and np.array_equal(checked.gathered.mask, mask)
     gathered = checked.gathered if checked.gathered and is_read else gather(checked.read(compute), weighted, mask)
     warnings = checked.warnings + match_gains(checked, gathered.signal)
+    real = Name.of(Path(source)).entities.get("part") == "real"
     try:
-        scan, voxel_warnings = clean_scan(gathered.signal, mask, checked.grid.affine, checked.acquisition, compute)
+        scan, voxel_warnings = clean_scan(
+            gathered.signal, mask, checked.grid.affine, checked.acquisition, compute, real=real
+        )
     except BadDataError as error:
         raise BadDataError(f"{source}: {error}") from error
     warnings += voxel_warnings

@@ -1,11 +1,9 @@
 """Faults that no step corrects: they are named, and a spoilt b=0 is set aside if there is a sound one."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from bids_sparsefod.io.bids.names import Name
 from bids_sparsefod.io.dwi.checking import CheckedScan
 from bids_sparsefod.io.dwi.passes import flat_volumes
 from bids_sparsefod.io.dwi.phase_encoding import read_sidecars
@@ -28,10 +26,6 @@ _DISPLACED = (
 _SPLIT = (
     "The volumes at b={:.0f} fall into two sets that show the head differently, which makes false fibres. If the file "
     "holds both polarities of phase encoding, split it into two runs and give --join-runs."
-)
-_REAL = (
-    "The scan is real-valued, but its noise is fitted as that of magnitudes. Where the signal is weak, diffusivities "
-    "come out too high. Fit the magnitude if you need MD."
 )
 _SORTED = note(
     "Philips volumes are often sorted by b-value in conversion, as these may be. They are then not in the order of "
@@ -68,8 +62,6 @@ def with_sound_reference(checked: CheckedScan) -> CheckedScan:
 def lasting_faults(checked: CheckedScan, screened: Screened) -> tuple[str, ...]:
     """Name what is wrong with a scan after its alignment and repair."""
     warnings = _stripes(checked, screened) + _disagreements(checked, screened.scan)
-    if Name.of(Path(checked.files.images[0])).entities.get("part") == "real":
-        warnings.append(_REAL)
     return (*warnings, *[_SORTED] * _may_be_sorted(checked))
 
 

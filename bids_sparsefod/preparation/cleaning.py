@@ -4,6 +4,7 @@ import numpy as np
 
 from bids_sparsefod.errors import BadDataError
 from bids_sparsefod.model.notes import note_if_few
+from bids_sparsefod.model.rician import REAL_FLOOR
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.gradient_table import list_volumes
 from bids_sparsefod.model.scan.masked import MaskedScan
@@ -17,9 +18,15 @@ _DARK_B0, _AS_BRIGHT = 0.7, 0.99  # of the brightest b=0
 
 
 def clean_scan(
-    signal: np.ndarray, mask: np.ndarray, affine: np.ndarray, acquisition: Acquisition, compute: Compute = SERIAL
+    signal: np.ndarray,
+    mask: np.ndarray,
+    affine: np.ndarray,
+    acquisition: Acquisition,
+    compute: Compute = SERIAL,
+    *,
+    real: bool = False,
 ) -> tuple[MaskedScan, tuple[str, ...]]:
-    """Take unusable voxels out of the mask and set negative values to zero.
+    """Take unusable voxels out of the mask and set negative values to zero. Those are no fault if the scan is ``real``.
 
     ``signal`` is (n_voxels, n_volumes) float32 in the order of ``np.nonzero(mask)``. It is overwritten and becomes the
     scan's own, since there may be no room for a copy.
@@ -37,7 +44,7 @@ def clean_scan(
             np.maximum(rows, 0, out=rows)
 
     compute.map_chunks(clean, len(signal), chunk=_CHUNK)
-    n_negative, n_clipped = int(np.count_nonzero(negatives)), int(negatives.sum())
+    n_negative, n_clipped = int(np.count_nonzero(negatives)), 0 if real else int(negatives.sum())
     if not usable.any():
         raise BadDataError(
             "No voxel in the mask has finite values and a positive b=0 signal. "
@@ -45,7 +52,8 @@ def clean_scan(
         )
     kept = np.zeros(mask.shape, bool)
     kept[mask] = usable
-    scan = MaskedScan(np.ascontiguousarray(_moved_to_front(signal, usable)), kept, affine, acquisition)
+    floor = REAL_FLOOR if real else 1.0
+    scan = MaskedScan(np.ascontiguousarray(_moved_to_front(signal, usable)), kept, affine, acquisition, floor=floor)
     left_out = "They are left out, and are zero in the outputs."
     n_invalid, n_empty = int(np.count_nonzero(~finite)), int(np.count_nonzero(finite & ~usable))
     findings = (

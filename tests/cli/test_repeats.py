@@ -1,4 +1,4 @@
-"""Repeated directions count once, in all that the user is told and in the choice of the fit."""
+"""Repeated directions count once, in all that the user is told."""
 
 import json
 
@@ -10,7 +10,6 @@ from scipy.spatial.transform import Rotation
 from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.io.bids.phantoms import write_phantom_dataset
-from bids_sparsefod.methods.sparsefod.stages import THOROUGH, choose_recipe
 from bids_sparsefod.model.scan.acquisition import Acquisition
 
 
@@ -22,8 +21,8 @@ def repeated(bvals):
 
 
 @pytest.mark.parametrize("bvals", [[1000] * 4, [1000, 2000, 3000]])
-def test_repeats_get_the_thorough_fit(bvals):
-    assert choose_recipe(repeated(bvals)) == THOROUGH
+def test_repeats_count_once_on_any_shell(bvals):
+    assert repeated(bvals).n_axes == 6
 
 
 def test_a_dense_scheme_has_no_repeats():

@@ -4,16 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from moving_heads import moving_head, random_walk, scan_head, still_head, write_head
+from moving_heads import Head, moving_head, random_walk, scan_head, still_head, write_head
 from scipy import ndimage
 
 from bids_sparsefod.errors import BadDataError
+from bids_sparsefod.evaluation.phantom import make_phantom
 from bids_sparsefod.evaluation.schemes import even_scheme
-from bids_sparsefod.io.bids.discovery import find_scans
+from bids_sparsefod.evaluation.simulation import simulate_scan
+from bids_sparsefod.io.bids.discovery import find_scans, loose_scan
 from bids_sparsefod.io.dwi.checking import check_scan
+from bids_sparsefod.methods.choice import choose_method
+from bids_sparsefod.methods.predicted_scan import predicted_tensors
+from bids_sparsefod.methods.reconstruction import reconstruct
 from bids_sparsefod.model.notes import is_note
 from bids_sparsefod.model.scan.acquisition import Acquisition
+from bids_sparsefod.model.scan.masked import unmask
+from bids_sparsefod.model.tensor import mean_diffusivity
 from bids_sparsefod.pipeline.steps import align_scan, load_scan
+from bids_sparsefod.solvers.kernels.compute import SERIAL
 
 
 def prepare(root, head=None, entities="", **sidecar):
@@ -118,11 +126,25 @@ def test_philips_volumes_that_may_have_been_sorted_get_a_note(tmp_path, maker, o
     assert any("sorted by b-value" in text for text in prepare(tmp_path, head, Manufacturer=maker).warnings) == noted
 
 
-def test_a_real_valued_scan_is_warned_of(tmp_path):
-    write_head(tmp_path, "01", still_head(), "_part-real")
-    (tmp_path / "filter.json").write_text('{"dwi": {"part": "real"}}')
-    (files,) = find_scans(tmp_path, filter_file=tmp_path / "filter.json").scans
-    assert ["real-valued" in text for text in doubts(load_scan(check_scan(files)))] == [True]
+def test_real_values_give_the_diffusivity_of_a_scan_without_noise(tmp_path):
+    phantom, table = make_phantom("crossing", (16, 16, 6)), even_scheme(20, 2500)
+    clean = simulate_scan(phantom, table, snr=None)
+    sigma = np.median(clean.s0) / 12
+
+    def fit(part, level):
+        signal = clean.signal + np.random.default_rng(0).normal(0, level, clean.signal.shape)
+        head = Head(unmask(signal, clean.mask).astype("f4"), table, None, clean.affine)
+        files = loose_scan(*write_head(tmp_path / f"{part}{level:.0f}", "01", head, f"_part-{part}"))
+        loaded = load_scan(check_scan(files, mask="none"))
+        result = reconstruct(loaded.scan, *choose_method("sparsefod", {}))
+        tensors = predicted_tensors(result.fit, loaded.scan, result.calibration, SERIAL)
+        return np.median(mean_diffusivity(tensors)[phantom.fractions[:, 2] < 0.1]), result.calibration, loaded
+
+    truth, (diffusivity, calibration, loaded) = fit("mag", sigma / 20)[0], fit("real", sigma)
+    assert doubts(loaded) == []
+    assert diffusivity == pytest.approx(truth, rel=0.02)
+    assert calibration.sigma == pytest.approx(sigma, rel=0.1)
+    assert fit("mag", sigma)[0] > 1.08 * truth  # The same values, taken for magnitudes.
 
 
 def test_a_table_of_zeros_is_refused_as_such_and_a_true_b0_series_is_noted(tmp_path):

@@ -1,4 +1,4 @@
-"""The default method: sharp fibres by structured sparsity, then the FOD as the mean of all that the data allow."""
+"""The default method: a seed by structured sparsity, then the FOD as the mean of all that the data allow."""
 
 from bids_sparsefod._lazy import lazy_getattr
 

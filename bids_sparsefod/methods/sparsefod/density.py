@@ -21,12 +21,11 @@ from bids_sparsefod.preparation.calibration.pooling import Pooling
 from bids_sparsefod.preparation.calibration.shading import fit_shading, shading_positions
 from bids_sparsefod.solvers.kernels.compute import Compute
 
-_POOLING_TOLERANCE = 3.0
 _LEAST_SIGNAL = 0.1  # of the noise
 _CLEAR_POWER = 100.0  # of the lobes' signal over the noise's variance, from which the data and not the prior size them
 _RESIZE_RANGE = (0.5, 2.0)
-_SHARP_TO_FANNED = (0.02, 0.1)  # rad^2 of fanning, from a phantom's bundles to a brain's
-_FULL_ANISOTROPY = (1.2, 1.0)  # of a voxel that is all fibre, in those two: sharp lobes ring, and need a larger mean
+# Cut off at degree 8, a sharp fibre rings, and needs a mean this much larger than its own to stay positive.
+_RINGING = 0.33
 _NOISE_ANISOTROPY = (0.075, 3.0)  # the most that isotropic tissue shows: a constant, and a multiple of the mean's error
 _MOST_HIDDEN = 6.0  # Contrast adds at most this many times the anisotropy that is more than noise's.
 _MOST_ANISOTROPY = 2.5  # over the density; more is noise, in a voxel that has hardly any signal
@@ -38,8 +37,8 @@ class Rule(NamedTuple):
     """How far contrast counts. ``training/fit_density.py`` gives these values."""
 
     at_grey: float = 0.13  # the fibres' share of the weighted signal at grey matter's attenuation,
-    at_white: float = 1.03  # and at that of the purest white matter
-    separation: float = 2.4  # of the tissues, at which contrast counts half
+    at_white: float = 1.07  # and at that of the purest white matter
+    separation: float = 2.89  # of the tissues, at which contrast counts half
 
 
 RULE = Rule()
@@ -65,7 +64,12 @@ class Density(NamedTuple):
 
 
 def measure_signals(
-    scan: MaskedScan, calibration: Calibration, harmonics: np.ndarray, least_fraction: np.ndarray, compute: Compute
+    scan: MaskedScan,
+    calibration: Calibration,
+    pooling: Pooling,
+    harmonics: np.ndarray,
+    least_fraction: np.ndarray,
+    compute: Compute,
 ) -> Signals:
     """Reduce a scan, given its (n_voxels, 45) FODs and the (n_voxels,) shares of b=0 that keep those positive."""
     table, noise = scan.acquisition.select(scan.acquisition.strongest), calibration.noise_levels(len(scan))
@@ -76,12 +80,13 @@ def measure_signals(
     def compare(start: int, stop: int) -> np.ndarray:
         rows = slice(start, stop)
         lobes = scan.s0[rows, None] * (harmonics[rows, 1:] @ to_signal)
-        return _compare_with_lobes(scan.signal[rows][:, scan.acquisition.strongest], lobes, noise[rows])
+        return _compare_with_lobes(scan.signal[rows][:, scan.acquisition.strongest], lobes, noise[rows], scan.floor)
 
     weighted, missed, power = np.hstack(compute.map_chunks(compare, len(scan)))
-    unweighted = np.maximum(signal_from_mean(scan.s0, noise), _LEAST_SIGNAL * noise)
-    anisotropic = least_fraction * all_fibre / np.interp(calibration.fanning, _SHARP_TO_FANNED, _FULL_ANISOTROPY)
-    pooling = Pooling(scan, noise, None, _POOLING_TOLERANCE, compute)
+    unweighted = np.maximum(signal_from_mean(scan.s0, scan.floor * noise), _LEAST_SIGNAL * noise)
+    highest = harmonics[:, sh_degrees(FOD_DEGREE) == FOD_DEGREE]
+    ringing = _RINGING * np.sqrt(np.vecdot(highest, highest) * (4 * np.pi / highest.shape[1]))
+    anisotropic = np.maximum(least_fraction - ringing, 0) * all_fibre
     pooled = pooling.average(np.column_stack([unweighted, weighted, anisotropic, missed, power])).T
     # The prior draws a lobe towards the size that the voxel's brightness suggests, which would hide part of a loss.
     resize = np.clip(1 + pooled[3] / (pooled[4] + _CLEAR_POWER), *_RESIZE_RANGE)
@@ -97,16 +102,16 @@ def measure_signals(
     )
 
 
-def _compare_with_lobes(measured: np.ndarray, lobes: np.ndarray, noise: np.ndarray) -> np.ndarray:
+def _compare_with_lobes(measured: np.ndarray, lobes: np.ndarray, noise: np.ndarray, floor: float) -> np.ndarray:
     """Compare (n, m) magnitudes with the anisotropic signal of the FODs.
 
     Returns (3, n): the mean over the sphere; the residual's product with the lobes' signal; and that signal's power.
     The last two are over the noise's variance, and their ratio is the share by which the lobes are too small.
     """
     uneven = lobes.mean(axis=1)  # A few directions do not average the anisotropy away.
-    mean = np.maximum(signal_from_mean(measured.mean(axis=1), noise) - uneven, _LEAST_SIGNAL * noise)
+    mean = np.maximum(signal_from_mean(measured.mean(axis=1), floor * noise) - uneven, _LEAST_SIGNAL * noise)
     sigma = noise[:, None]
-    residual = (measured - rician_mean(np.maximum(mean[:, None] + lobes, 0), sigma)) / sigma
+    residual = (measured - rician_mean(np.maximum(mean[:, None] + lobes, 0), floor * sigma)) / sigma
     centred = (lobes - uneven[:, None]) / sigma
     return np.array([mean, np.vecdot(residual, centred), np.vecdot(centred, centred)])
 

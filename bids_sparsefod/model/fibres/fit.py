@@ -27,8 +27,6 @@ class FibreFit:
         Whether each spike is a fibre of its own. Otherwise spikes lie on a grid, and nearby ones make one peak.
     uncertainty : (n_spikes,) float32 array, optional
         Half-angle in degrees of the cone that holds the true fibre with 90% probability. Resolved fits only.
-    diffusivities : (n_voxels, 3) float32 array, optional
-        Each voxel's own axial, radial and grey-matter-like diffusivity in mm^2/s, in place of the response's.
     harmonics : (n_voxels, 45) float32 array, optional
         A whole FOD in MRtrix3's basis, which integrates to the fibres' fraction of S0. The spikes are then only its
         peaks: the fibres' signal is this, convolved with the response's ``bundle``.
@@ -38,6 +36,8 @@ class FibreFit:
         With ``harmonics``: of fibres, grey-matter-like tissue and fluid. The first is the written FOD's integral.
     lobe_scale : (n_voxels,) float32 array, optional
         With ``densities``: the factor that brings the other ``harmonics`` to their scale.
+    pooled_s0 : (n_voxels,) float32 array, optional
+        The b=0 signal averaged with like neighbours', if the method has weighed those.
     estimates : dict
         JSON values with CamelCase keys for the sidecar: what the method chose or found.
     """
@@ -49,11 +49,11 @@ class FibreFit:
     converged: np.ndarray
     resolved: bool = False
     uncertainty: np.ndarray | None = None
-    diffusivities: np.ndarray | None = None
     harmonics: np.ndarray | None = None
     corrections: np.ndarray | None = None
     densities: np.ndarray | None = None
     lobe_scale: np.ndarray | None = None
+    pooled_s0: np.ndarray | None = None
     estimates: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
 

@@ -1,6 +1,7 @@
 """The signal that a fibre fit predicts, and how far that is from the scan."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -43,7 +44,7 @@ def fit_residual(fit: FibreFit, response: Response, scan: MaskedScan, compute: C
 def _predictor(fit: FibreFit, response: Response, acquisition: Acquisition) -> Callable[[int, int], np.ndarray]:
     """Return a function from a run of voxels to their S / S0."""
     if fit.harmonics is None or fit.corrections is None:
-        return lambda start, stop: np.add(*predict_spikes(fit, response, acquisition, start, stop))
+        return partial(_predict_spikes, fit, response, acquisition)
     gains = degree_gains(response.bundle, acquisition.bvals)[:, sh_degrees(FOD_DEGREE) // 2]
     fibres = 4 * np.pi * gains * sh_basis(acquisition.directions, FOD_DEGREE)
     atoms = np.hstack([fibres, response.isotropic_signal(acquisition), response.correction_signal(acquisition.bvals)])
@@ -51,27 +52,17 @@ def _predictor(fit: FibreFit, response: Response, acquisition: Acquisition) -> C
     return lambda start, stop: np.maximum(np.hstack([part[start:stop] for part in weights]) @ atoms, 0)
 
 
-def predict_spikes(
-    fit: FibreFit, response: Response, acquisition: Acquisition, start: int, stop: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (stop - start, n_volumes) S / S0 of some voxels' spikes, and that of their isotropic tissue."""
+def _predict_spikes(fit: FibreFit, response: Response, acquisition: Acquisition, start: int, stop: int) -> np.ndarray:
     offsets = fit.offsets[start : stop + 1]
     spikes = slice(offsets[0], offsets[-1])
-    grey, free = response.isotropic_signal(acquisition).T
-    if fit.diffusivities is None:
-        diffusivities = np.array([[response.axial, response.radial]], np.float32)
-    else:
-        diffusivities = np.repeat(fit.diffusivities[start:stop], np.diff(offsets), axis=0)
-        grey = np.exp(-fit.diffusivities[start:stop, 2:] * acquisition.bvals.astype(np.float32))
-    axial, radial = diffusivities[:, :1], diffusivities[:, 1:2]
     fibres = fit.axes[spikes] @ acquisition.directions.T.astype(np.float32)
     # From cosines to attenuations in place: with hundreds of volumes, temporaries cost more than the arithmetic.
     fibres *= fibres
-    fibres *= axial - radial
-    fibres += radial
+    fibres *= response.axial - response.radial
+    fibres += response.radial
     fibres *= -acquisition.bvals.astype(np.float32)
     np.exp(fibres, out=fibres)
     weights = csr_array(
         (fit.weights[spikes], np.arange(len(fibres)), offsets - offsets[0]), (stop - start, len(fibres))
     )
-    return weights @ fibres, fit.isotropic[start:stop, :1] * grey + fit.isotropic[start:stop, 1:] * free
+    return weights @ fibres + fit.isotropic[start:stop] @ response.isotropic_signal(acquisition).T

@@ -29,6 +29,8 @@ class MaskedScan:
         The standard deviation of the noise over what it was before our own resampling.
     stretch : (x, y, z) float32 array, optional
         The factor by which undoing susceptibility distortion has scaled the mask's signal, and so its noise.
+    floor : float
+        The share of the noise level that lifts weak signals, as Rician noise does. One for magnitudes.
     """
 
     signal: np.ndarray
@@ -38,6 +40,7 @@ class MaskedScan:
     space: Space = SCANNER_SPACE
     noise_kept: float = 1.0
     stretch: np.ndarray | None = None
+    floor: float = 1.0
 
     def __len__(self) -> int:
         return len(self.signal)

@@ -79,15 +79,15 @@ def _calibrate(
 ) -> Calibration:
     noise, warnings = choose_noise(scan, level, compute)
     levels = noise.sigma * noise.profile
-    voxels = sample_voxels(scan, levels, compute)
+    voxels, purest = sample_voxels(scan, levels, compute)
     rows, signal, acquisition, tensors, single, _ = voxels
     bvals = tuple(acquisition.shell_bvals.round(1).tolist())
     fanning, given = measure_fanning(tensors[single]), response is not None
     if response is None:
-        response, guessed = estimate_response(voxels, fanning)
+        response, guessed = estimate_response(voxels, purest, fanning)
         warnings += [_NO_SINGLE_FIBRES] if guessed else []
     warnings += impossible_response(response, given=given) + other_protocol(response, bvals)
-    white, contrast = calibrate_tissues(_tissue_sample(scan, levels, voxels, response), response.contrast)
+    white, contrast = calibrate_tissues(_tissue_sample(scan, levels, voxels, purest, response), response.contrast)
     return Calibration(
         response if given else replace(response, fanning=fanning, contrast=contrast, bvals=bvals),
         noise.sigma,
@@ -103,11 +103,17 @@ def _calibrate(
     )
 
 
-def _tissue_sample(scan: MaskedScan, noise: np.ndarray, voxels: Voxels, response: Response) -> Sample:
-    rows, signal, acquisition, tensors, single, purest = voxels
-    means = np.array([signal[:, 0], signal[:, acquisition.strongest].mean(axis=1)])
-    unweighted, weighted = np.maximum(signal_from_mean(means, 1.0), LEAST_SIGNAL) * noise[rows]
+def _tissue_sample(scan: MaskedScan, noise: np.ndarray, voxels: Voxels, purest: Voxels, response: Response) -> Sample:
+    rows, _, acquisition, tensors, single, _ = voxels
+    (unweighted, weighted), of_purest = _levels(voxels) * noise[rows], _levels(purest)
     spread, expected = eigenvalues(tensors).std(axis=1), np.std([response.axial, response.radial, response.radial])
     bundle = max(np.median(spread[single]), _BLUNTEST_BUNDLE * expected)
     bval = float(acquisition.bvals[acquisition.strongest].mean())
-    return Sample(shading_positions(scan, rows), unweighted, weighted, bval, spread / bundle, purest)
+    attenuation = float(np.median(of_purest[1] / of_purest[0]))
+    return Sample(shading_positions(scan, rows), unweighted, weighted, bval, spread / bundle, attenuation)
+
+
+def _levels(voxels: Voxels) -> np.ndarray:
+    """Return the (2, n) b=0 signal and mean of the strongest volumes, in units of the noise and free of its floor."""
+    means = np.array([voxels.signal[:, 0], voxels.signal[:, voxels.acquisition.strongest].mean(axis=1)])
+    return np.maximum(signal_from_mean(means, voxels.floor), LEAST_SIGNAL)

@@ -116,7 +116,7 @@ def estimate_noise(scan: MaskedScan, compute: Compute = SERIAL) -> Noise:
         rows = rows[: len(rows) - len(rows) % size].reshape(-1, size)
 
     def measure(start: int, stop: int) -> np.ndarray:
-        return _patch_levels(patches.signal(rows[start:stop]), lowest)
+        return _patch_levels(patches.signal(rows[start:stop]), lowest, scan.floor)
 
     levels = np.concatenate(compute.map_chunks(measure, len(rows), chunk=_PATCHES // 8))
     sigma = float(np.median(levels))
@@ -143,6 +143,7 @@ class _Patches:
 
     def __init__(self, scan: MaskedScan) -> None:
         self._scan, self.positions = scan, np.argwhere(scan.mask)
+        self.floor = scan.floor
         self._stretch = None if scan.stretch is None else scan.stretch[scan.mask]
         self._numbers = np.full(np.add(scan.mask.shape, 2 * self._MARGIN), -1, np.int32)
         self._numbers[tuple((self.positions + self._MARGIN).T)] = np.arange(len(scan))
@@ -194,7 +195,7 @@ def _denoising_correction(patches: _Patches, sigma: float, leak: float) -> float
         rows = patches.rows(_PROBES, stride=stride)[0]
         if rows.shape[1] < _SMALLEST_PATCH:
             return 1.0
-        return float(np.median(_patch_levels(patches.signal(rows), sigma / 2))) / sigma
+        return float(np.median(_patch_levels(patches.signal(rows), sigma / 2, patches.floor))) / sigma
 
     if (hidden := gain(2)) - leak <= _HIDDEN[0]:
         return 1.0
@@ -205,13 +206,14 @@ def _centred(patches: np.ndarray) -> np.ndarray:
     return patches - patches.mean(axis=1, keepdims=True)
 
 
-def _patch_levels(patches: np.ndarray, lowest: float) -> np.ndarray:
+def _patch_levels(patches: np.ndarray, lowest: float, floor: float) -> np.ndarray:
     """Return the noise level of each of (n_patches, n_voxels, n_volumes) patches."""
     means = patches.mean(axis=1)
     variance = _bulk_variance(patches - means[:, None])[:, None]
     sigma = np.maximum(np.sqrt(variance), lowest)
     for _ in range(5):  # Magnitudes near the noise floor vary less than the noise does.
-        share = rician_variance(signal_from_mean(means, sigma), sigma).mean(axis=1, keepdims=True) / sigma**2
+        lifting = floor * sigma
+        share = rician_variance(signal_from_mean(means, lifting), lifting).mean(axis=1, keepdims=True) / lifting**2
         sigma = np.maximum(np.sqrt(variance / share), lowest)
     return sigma[:, 0]
 

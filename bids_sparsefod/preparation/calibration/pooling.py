@@ -16,7 +16,7 @@ from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 from bids_sparsefod.solvers.kernels.compute import SERIAL, Compute
 from bids_sparsefod.solvers.kernels.lanes import WIDTH, load, new_table, pad, padded, store, total, zeros
 
-TOLERANCE = 1.5  # Standard deviations of the distance between equal voxels over which a weight falls by e.
+TOLERANCE = 3.0  # Standard deviations of the distance between equal voxels over which a weight falls by e.
 
 _COMPONENTS = 8  # principal components of the differences between neighbours, by which voxels are compared
 _FACES = 6
@@ -90,13 +90,6 @@ class Pooling:
         signal /= self._noise[start:stop, None]
         signal[:, 0] /= self.n_unweighted
         return signal
-
-    def levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each voxel's pooled b=0, and the mean of its pooled weighted volumes."""
-        kinds = np.column_stack([self._columns == 0, self._columns > 0])
-        means = self._signal[:, : len(kinds)] @ (kinds / kinds.sum(axis=0)).astype("f4")
-        levels = self.average(means) / self._noise[:, None]
-        return levels[:, 0], levels[:, 1]
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """Pool (n_voxels, k) values of the whole scan, and keep their unit."""

@@ -30,7 +30,7 @@ class Sample(NamedTuple):
     weighted: np.ndarray  # (n,) mean of the strongest volumes
     bval: float  # mean of the strongest volumes, s/mm^2
     anisotropy: np.ndarray  # (n,) of the tensor, over that of a single bundle
-    purest: np.ndarray  # indices of the most coherent bundles
+    purest: float  # ``weighted`` over ``unweighted`` in the most coherent bundles
 
     @property
     def diffusivity(self) -> np.ndarray:
@@ -65,7 +65,10 @@ def _measure_contrast(
 ) -> TissueContrast:
     (white, grey, fluid), diffusivity = tissues, sample.diffusivity
     lower, usual = np.percentile(diffusivity[white], [_ONE_SD_BELOW, 50])
-    of_white, of_grey = min(np.median(diffusivity[sample.purest]), usual), np.median(diffusivity[grey])
+    of_white, of_grey = (
+        np.clip(-np.log(sample.purest) / sample.bval, _LEAST_DIFFUSIVITY, usual),
+        np.median(diffusivity[grey]),
+    )
     fluid_brightness = _USUAL_FLUID_BRIGHTNESS
     if np.count_nonzero(fluid) >= _FEWEST_VOXELS:
         white_unweighted = shading.at(sample.positions[fluid]) * np.exp(sample.bval * of_white)

@@ -17,7 +17,9 @@ _STEPS = 12
 _NUDGE = 1e-4  # of an unknown, for finite differences
 
 
-def fit_white_matter(signal: np.ndarray, axes: np.ndarray, acquisition: Acquisition, tensor: Response) -> WhiteMatter:
+def fit_white_matter(
+    signal: np.ndarray, axes: np.ndarray, acquisition: Acquisition, tensor: Response, noise_floor: float = 1.0
+) -> WhiteMatter:
     """Fit (n, n_volumes) magnitudes in units of the noise, b=0 first, of bundles along (n, 3) world axes."""
     s0, cosines, unit = signal[:, :1], axes @ acquisition.directions.T, min(tensor.axial, _FASTEST_AXIAL)
 
@@ -26,7 +28,7 @@ def fit_white_matter(signal: np.ndarray, axes: np.ndarray, acquisition: Acquisit
         return WhiteMatter(fraction, stick * unit, (anisotropy + radial) * unit, radial * unit, floor)
 
     def residuals(unknowns: np.ndarray) -> np.ndarray:
-        expected = rician_mean(s0 * model(unknowns).attenuation(acquisition.bvals, cosines), 1.0)
+        expected = rician_mean(s0 * model(unknowns).attenuation(acquisition.bvals, cosines), noise_floor)
         return ((signal - expected) / s0)[:, 1:].ravel()
 
     # SciPy's least_squares would do, but takes longer to import than the whole calibration takes to run.

@@ -78,7 +78,7 @@ class Regridding:
         # Ringing beside a bright edge must not leave a voxel without a b=0 signal.
         unweighted = ~scan.acquisition.weighted
         signal[np.ix_(signal[:, unweighted].mean(axis=1) < scan.s0.min(), unweighted)] = scan.s0.min()
-        return MaskedScan(signal, self.coarse_mask, scan.affine @ to_fine, scan.acquisition)
+        return MaskedScan(signal, self.coarse_mask, scan.affine @ to_fine, scan.acquisition, floor=scan.floor)
 
     def to_coarse(self, values: np.ndarray, compute: Compute = SERIAL) -> np.ndarray:
         """Sample (n_fine, ...) values at the nodes, as float32. No averaging: each node keeps its own noise."""

@@ -17,6 +17,7 @@ from bids_sparsefod.solvers.kernels import internals
 
 if internals.ENABLED:
     from bids_sparsefod.solvers.kernels.internals.cache_lock import compile_in_turn
+    from bids_sparsefod.solvers.kernels.internals.quick_loading import load_without_compiler
 
 logger = logging.getLogger(__name__)
 
@@ -43,11 +44,6 @@ def lean_kernel(function: Callable[..., Any]) -> Any:
     return _compile(function, forceinline=True, **internals.WITHOUT_REFERENCE_COUNTS)
 
 
-def long_kernel(function: Callable[..., Any]) -> Any:
-    """As :func:`lean_kernel`, for code that would take too long to compile again at each place that calls it."""
-    return _compile(function, forceinline=False, **internals.WITHOUT_REFERENCE_COUNTS)
-
-
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     """Return a function that is cached as a whole if Python calls it, and becomes part of any kernel that does."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
@@ -61,6 +57,7 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
         result = _cached(function, **options)
         if internals.ENABLED:
             compile_in_turn(result, _lock_file)
+            load_without_compiler(result)
         else:
             _warn_of_release()
         return result

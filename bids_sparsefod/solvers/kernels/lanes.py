@@ -15,7 +15,7 @@ if internals.ENABLED:
     from bids_sparsefod.solvers.kernels.internals import vector_lanes
 
 _form: Any = vector_lanes if internals.ENABLED else plain_lanes
-load, store, zeros, total, totals = _form.load, _form.store, _form.zeros, _form.total, _form.totals
+load, store, zeros, total = _form.load, _form.store, _form.zeros, _form.total
 where_above, larger, largest, sqrt, exp = _form.where_above, _form.larger, _form.largest, _form.sqrt, _form.exp
 
 WIDTH = plain_lanes.WIDTH

@@ -119,13 +119,6 @@ def total(value: Any) -> np.float32:
 
 
 @_jitable
-def totals(values: tuple[Lanes, ...]) -> Lanes:
-    """Return the lanes that hold the :func:`total` of each of WIDTH values."""
-    a, b, c, d, e, f, g, h = values
-    return Lanes(total(a), total(b), total(c), total(d), total(e), total(f), total(g), total(h))
-
-
-@_jitable
 def where_above(left: Any, right: Any, if_above: Any, otherwise: Any) -> Lanes:
     """Return ``np.where(left > right, if_above, otherwise)``."""
     above = _is_above(left, right)

@@ -128,10 +128,7 @@ def test_the_order_of_the_axes_changes_nothing():
     signal, mask = (apply_orientation(volume, orientation) for volume in (unmask(scan.signal, scan.mask), scan.mask))
     turned = MaskedScan(signal[mask], mask, scan.affine @ inv_ornt_aff(orientation, scan.mask.shape), scan.acquisition)
     expected = apply_orientation(unmask(run(scan).peaks, scan.mask), orientation)[mask]
-    # The order of the sums changes with that of the axes, and rounding moves a few voxels' peaks by up to 0.004.
-    differences = np.abs(run(turned).peaks - expected).max(axis=(1, 2))
-    assert np.percentile(differences, 90) < 1e-4
-    assert differences.max() < 0.01
+    np.testing.assert_allclose(run(turned).peaks, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("unit", [2.0**-30, 2.0**30])

@@ -16,17 +16,15 @@ from bids_sparsefod.evaluation.schemes import even_scheme
 from bids_sparsefod.evaluation.simulation import simulate_scan
 from bids_sparsefod.evaluation.undersampling import split_scan
 from bids_sparsefod.methods.reconstruction import reconstruct
+from bids_sparsefod.methods.sparsefod.axes import AXES, TO_HARMONICS
 from bids_sparsefod.methods.sparsefod.networks.weights import load_weights
 from bids_sparsefod.methods.sparsefod.posterior import rounds
-from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, gather_evidence
 from bids_sparsefod.methods.sparsefod.posterior.operations import Operations
 from bids_sparsefod.methods.sparsefod.posterior.rounds import posterior_mean
 from bids_sparsefod.methods.sparsefod.posterior.surroundings import Survey
 from bids_sparsefod.methods.sparsefod.settings import SparseFODSettings
-from bids_sparsefod.methods.sparsefod.stages import fit_sparse
 from bids_sparsefod.methods.table import METHODS
-from bids_sparsefod.model.fibres.dictionary import build_dictionary
-from bids_sparsefod.model.harmonics import fod_harmonics, lobe_taper, sh_basis
+from bids_sparsefod.model.harmonics import lobe_taper, sh_basis
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.dipy_gradients import from_gtab
 from bids_sparsefod.model.scan.masked import MaskedScan
@@ -34,15 +32,12 @@ from bids_sparsefod.model.signal.odf_peaks import find_odf_peaks
 from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.preparation.calibration.estimation import calibrate
 from bids_sparsefod.solvers.kernels.compute import SERIAL
+from training.examples import fitted_evidence
 from training.phantoms import fanned, true_harmonics
 
 
 def run(scan, **options):
     return reconstruct(scan, METHODS["sparsefod"], SparseFODSettings(), **options)
-
-
-def sparse_fit(scan, calibration):
-    return fit_sparse(scan, calibration, build_dictionary(scan.acquisition, calibration.response), SERIAL)
 
 
 @pytest.fixture(scope="module")
@@ -59,8 +54,7 @@ def split():
 
 
 def evidence_of(scan):
-    calibration = calibrate(scan)
-    return gather_evidence(scan, calibration, sparse_fit(scan, calibration), SERIAL)
+    return fitted_evidence(scan, calibrate(scan))
 
 
 def test_an_edge_shows_along_its_normal_and_the_border_of_the_mask_is_none(phantom):
@@ -87,7 +81,7 @@ def test_the_size_of_the_blocks_that_are_replaced_in_turn_changes_nothing(phanto
     np.testing.assert_allclose(posterior_mean(evidence, weights, SERIAL)[0], at_once, atol=1e-3)
 
 
-def test_bundles_that_fan_like_a_brains_get_the_brains_rules_and_their_true_fod():
+def test_bundles_that_fan_like_a_brains_get_their_true_fod_and_are_not_split():
     phantom = fanned(make_phantom("crossing", (20, 20, 6), seed=53, crossing_angle=75), 24, np.random.default_rng(0))
     result, white = run(simulate_scan(phantom, even_scheme(15, 2000), snr=30)), phantom.fractions[:, 0] > 0.7
     assert 0.08 < result.calibration.fanning < 0.2
@@ -96,11 +90,12 @@ def test_bundles_that_fan_like_a_brains_get_the_brains_rules_and_their_true_fod(
     assert score_peaks(result.peaks[white], phantom.peaks[white]).summary()["success"] > 80
 
 
-def test_on_a_real_brain_it_explains_left_out_volumes_better_than_sharp_fibres_do(split):
-    result = run(split.short)
+def test_on_a_real_brain_it_explains_left_out_volumes_better_than_its_seed_does(split):
+    result, evidence = run(split.short), evidence_of(split.short)
+    seed = evidence.seed @ TO_HARMONICS.T * evidence.to_fraction[:, None]
     ours, sharp = (
         score_left_out(fod, split.short.s0, split.left_out_signal, split.left_out.directions, split.short.positions)
-        for fod in (result.harmonics, fod_harmonics(sparse_fit(split.short, result.calibration)))
+        for fod in (result.harmonics, seed)
     )
     assert ours["shape"] > sharp["shape"] + 1
     assert ours["crossing"] > sharp["crossing"]
@@ -134,7 +129,7 @@ def test_in_a_brain_the_fod_is_smaller_in_grey_matter_and_in_water_than_in_white
     (fibre, grey, free), integral = result.fibres.fractions.T, result.harmonics[:, 0]
     for others in (grey > 0.6, free > 0.85):
         assert np.count_nonzero(others) > 10
-        assert np.median(integral[others]) < 0.55 * np.median(integral[fibre > 0.7])
+        assert np.median(integral[others]) < 0.5 * np.median(integral[fibre > 0.7])
     assert result.fit.estimates["GreyMatterLevel"] == 0
 
 

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from dictionary_problems import RESPONSE, fit_of, random_axes
 
 from bids_sparsefod.evaluation.schemes import even_scheme
@@ -22,16 +21,11 @@ def tensor_mixture(spikes, isotropic, axial, radial, grey):
     return sum(weight * tensor_signal(tensor) for tensor, weight in tensors)
 
 
-@pytest.mark.parametrize(
-    "own", [None, np.array([[1.2e-3, 1e-4, 5e-4], [1e-3, 0, 9e-4], [2e-3, 5e-4, 7e-4]], np.float32)]
-)
-def test_prediction_is_the_mixture_of_tensors(own):
-    diffusivities = [(RESPONSE.axial, RESPONSE.radial, RESPONSE.grey)] * 3 if own is None else own
-    expected = [tensor_mixture(*voxel, *pair) for *voxel, pair in zip(VOXELS, ISOTROPIC, diffusivities, strict=True)]
+def test_prediction_is_the_mixture_of_tensors():
+    diffusivities = RESPONSE.axial, RESPONSE.radial, RESPONSE.grey
+    expected = [tensor_mixture(*voxel, *diffusivities) for voxel in zip(VOXELS, ISOTROPIC, strict=True)]
     repeats = (400, 1)  # More than one chunk.
-    fit = fit_of(
-        VOXELS * 400, np.tile(ISOTROPIC, repeats), diffusivities=None if own is None else np.tile(own, repeats)
-    )
+    fit = fit_of(VOXELS * 400, np.tile(ISOTROPIC, repeats))
     np.testing.assert_allclose(predict_signal(fit, RESPONSE, ACQUISITION), np.tile(expected, repeats), atol=1e-6)
 
 

@@ -24,4 +24,4 @@ def test_voxels_that_differ_by_less_than_the_noise_are_weighted_by_distance_alon
     pooled = pooling.signal(3, len(signal))
     np.testing.assert_allclose(pooled[:, : 1 + directions], np.column_stack([s0, weighted])[3:], rtol=1e-5)
     assert not pooled[:, 1 + directions :].any()
-    np.testing.assert_allclose(pooling.levels(), [s0, weighted.mean(axis=1)], rtol=1e-5)
+    np.testing.assert_allclose(pooling.average(signal[:, :2]), means[:, :2] * noise[:, None], rtol=1e-5)

@@ -49,7 +49,8 @@ def solvers(tmp_path):
     """The folder of two kernels, in a package that holds nothing else."""
     folder = tmp_path / "bids_sparsefod/solvers"
     (folder / "kernels/internals").mkdir(parents=True)
-    kernels = [f"solvers/kernels/{name}" for name in ("compiled", "internals/__init__", "internals/cache_lock")]
+    internals = [f"internals/{name}" for name in ("__init__", "cache_lock", "quick_loading")]
+    kernels = [f"solvers/kernels/{name}" for name in ("compiled", *internals)]
     for name in ("__init__", "_lazy", "_locking", "errors", "solvers/__init__", *kernels):
         shutil.copy(Path(bids_sparsefod.__file__).parent / f"{name}.py", folder.parent / f"{name}.py")
     (folder / "caller.py").write_text(CALLER)

@@ -5,11 +5,8 @@ import sys
 import numba
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.optimize import lsq_linear
 
-from bids_sparsefod.solvers.kernels import lanes, normal_equations, plain_lanes
+from bids_sparsefod.solvers.kernels import lanes, plain_lanes
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel
 
 
@@ -58,7 +55,7 @@ def use_every_function(table, results):
     root, choice = lanes.sqrt(lanes.larger(x, 0)), lanes.where_above(x, y, 1 / y, table[0, 0] - x)
     for row, value in enumerate((x, same, root, choice, lanes.exp(20 * y), lanes.zeros())):
         lanes.store(results, row, 0, value)
-    lanes.store(results, 6, 0, lanes.totals((x, y, same, root, choice, x * y, 1 + x, y * y)))
+    lanes.store(results, 6, 0, x * y + (1 + x))
     lanes.store(results, 7, 0, lanes.total(x))
     results[8, 0], results[8, 1] = lanes.largest(lanes.where_above(x, 0, 1, 0), lanes.zeros() + 16)  # with ties
 
@@ -103,38 +100,3 @@ def test_plain_lanes_check_their_bounds(row, start):
 def test_plain_lanes_refuse_the_tables_that_vectors_do(table):
     with pytest.raises(TypeError, match="contiguous float32"):
         plain_lanes.load(table, 0, 0)
-
-
-def table_of(seed, size, nuisance):
-    """Return rows (residual, unknowns, nuisance terms) and their products, with NaN wherever none should be read."""
-    count = 1 + size + nuisance
-    rows, table = np.full((24, 48), np.nan, np.float32), np.full((24, 24), np.nan, np.float32)
-    rows[:count] = np.random.default_rng(seed).normal(size=(count, 48))
-    normal_equations.fill_products(rows, count, table)
-    table[np.triu_indices(24, 1)] = np.nan
-    return rows[:count].astype(float), table
-
-
-@given(st.integers(0, 10**6), st.integers(2, 17), st.floats(-0.2, 0.2), st.floats(-0.2, 0.2))
-def test_bounded_step_is_scipys(seed, size, first, second):
-    rows, table = table_of(seed, size, 0)
-    design, residual, step = rows[1:].T, rows[0], np.zeros(1 + size, np.float32)
-    determinant = normal_equations.factorise(table, 1 + size)
-    gain = normal_equations.bounded_step(table, 1 + size, first, second, step)
-    variances = [normal_equations.variance(table, 1 + i, np.ones((1, 24), np.float32)) for i in range(size)]
-    best = lsq_linear(design, residual, ([first, second] + [-np.inf] * (size - 2), np.inf), method="bvls")
-    np.testing.assert_allclose(step[1:], best.x, atol=1e-4)
-    np.testing.assert_allclose(variances, np.linalg.inv(design.T @ design).diagonal(), rtol=1e-3)
-    assert gain == pytest.approx(0.5 * residual @ residual - best.cost, abs=1e-2)
-    assert determinant == pytest.approx(np.linalg.det(design.T @ design), rel=1e-2)
-
-
-@given(st.integers(0, 10**6), st.integers(2, 17))
-def test_nuisance_terms_act_as_correlated_noise(seed, size):
-    rows, table = table_of(seed, size, 2)
-    kept, nuisance = rows[: size + 1], rows[size + 1 :]
-    covariance = np.eye(rows.shape[1]) + nuisance.T @ nuisance
-    determinant = normal_equations.integrate_out(table, size + 1, size + 3)
-    expected = kept @ np.linalg.solve(covariance, kept.T)
-    np.testing.assert_allclose(np.tril(table[: size + 1, : size + 1]), np.tril(expected), atol=1e-3)
-    assert determinant == pytest.approx(np.linalg.det(covariance), rel=1e-4)

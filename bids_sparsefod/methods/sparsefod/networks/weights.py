@@ -14,10 +14,12 @@ from typing import Any
 import numpy as np
 
 from bids_sparsefod.errors import BadDataError, MissingInputError
-from bids_sparsefod.methods.sparsefod.networks.declaration import SHAPES, describe_networks
+from bids_sparsefod.methods.sparsefod.networks.declaration import NETWORKS, SHAPES, SPLIT, VOXEL, describe_networks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_VOXEL_UNITS_OF_VERSION_1 = 16
 _DECIMALS = 4
+_LARGEST_WEIGHT = 50  # Training gives none above about 10, and exponentials of larger ones overflow.
 _MOST_BYTES = 2**24  # Ours has 40 kB.
 _RETRAIN = "Train the weights again with this version, or leave out --weights."
 
@@ -61,8 +63,10 @@ def _parse(content: bytes, name: str) -> TrainedWeights:
         version, networks, values = stored["FormatVersion"], dict(stored["Networks"]), dict(stored["Weights"])
     except (ValueError, KeyError, TypeError, RecursionError):
         raise BadDataError(f"{name} is not a weights file. Give --weights one that the training wrote.") from None
-    if version != FORMAT_VERSION:
+    if version not in (1, FORMAT_VERSION):
         raise BadDataError(f"{name} has FormatVersion {version!r}, not {FORMAT_VERSION}. Upgrade bids-sparsefod.")
+    if version == 1:
+        _migrate(networks, values)
     for key, expected in describe_networks().items():
         if networks.get(key) != expected:
             raise BadDataError(
@@ -72,7 +76,24 @@ def _parse(content: bytes, name: str) -> TrainedWeights:
     for key, shape in SHAPES.items():
         if arrays[key].shape != shape or not np.isfinite(arrays[key]).all():
             raise BadDataError(f'{name} does not have finite numbers of shape {shape} for "{key}". {_RETRAIN}')
+        if np.abs(arrays[key]).max() > _LARGEST_WEIGHT:
+            raise BadDataError(f'{name} has numbers for "{key}" that are so large that they would overflow. {_RETRAIN}')
+    for network in NETWORKS:
+        if not any(arrays[key].any() for key in network.shapes):
+            raise BadDataError(f'{name} has only zeros for the network "{network.name}". {_RETRAIN}')
     return TrainedWeights(arrays, hashlib.sha256(content).hexdigest())
+
+
+def _migrate(networks: dict[str, Any], values: dict[str, Any]) -> None:
+    """Bring version 1 up to date. It has no SPLIT, so it gets the shipped one, and VOXEL gets units that do nothing."""
+    networks[SPLIT.name] = describe_networks()[SPLIT.name]
+    values |= {key: load_weights().arrays[key] for key in SPLIT.shapes}
+    if networks.get(VOXEL.name) == describe_networks()[VOXEL.name] | {"units": _VOXEL_UNITS_OF_VERSION_1}:
+        networks[VOXEL.name]["units"] = VOXEL.units
+        for key, axis in (("voxel.hidden", 2), ("voxel.hidden_bias", 1), ("voxel.output", 1)):
+            if (array := _as_array(values.get(key))).ndim > axis:
+                added = [(0, (VOXEL.units - _VOXEL_UNITS_OF_VERSION_1) * (n == axis)) for n in range(array.ndim)]
+                values[key] = np.pad(array, added)
 
 
 def _as_array(values: Any) -> np.ndarray:

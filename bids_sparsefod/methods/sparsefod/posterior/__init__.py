@@ -1,1 +1,1 @@
-"""The FOD as a posterior mean, whose prior comes from the neighbours and from the sparse fit."""
+"""The FOD as a posterior mean, whose prior comes from the neighbours and from the sparse seed."""

@@ -1,43 +1,31 @@
-"""What a scan and its sparse fit say of each voxel's FOD, in a form that depends on no frame, scheme or intensity.
+"""What a scan and its sparse seed say of each voxel, in units that depend on neither scanner nor protocol."""
 
-An FOD is its values on ``AXES``. Their mean is one if the voxel's whole weighted signal comes from fibres.
-"""
-
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES
-from bids_sparsefod.model.fibres.fit import FibreFit
-from bids_sparsefod.model.fibres.prediction import predict_spikes
+from bids_sparsefod.methods.sparsefod.axes import signal_atoms
+from bids_sparsefod.methods.sparsefod.seed import RECIPE, Problem, Recipe, fit_seed
 from bids_sparsefod.model.fibres.response import WhiteMatter
-from bids_sparsefod.model.harmonics import FOD_DEGREE, degree_gains, sh_basis, sh_degrees
-from bids_sparsefod.model.rician import rician_mean
+from bids_sparsefod.model.harmonics import degree_gains
+from bids_sparsefod.model.rician import rician_mean, signal_from_mean
 from bids_sparsefod.model.scan.acquisition import Acquisition
 from bids_sparsefod.model.scan.masked import MaskedScan
-from bids_sparsefod.model.scan.neighbours import neighbourhood
-from bids_sparsefod.model.sphere import even_axes
 from bids_sparsefod.preparation.calibration.estimates import Calibration
+from bids_sparsefod.preparation.calibration.pooling import Pooling
 from bids_sparsefod.solvers.kernels.compute import Compute
-from bids_sparsefod.solvers.kernels.lanes import new_table, pad, padded
-
-N_AXES = 96
-AXES = even_axes(N_AXES)
-GRID = np.ascontiguousarray(AXES.T, np.float32)  # as kernels read them
-DEGREES = sh_degrees(FOD_DEGREE)
-BASIS = sh_basis(AXES, FOD_DEGREE)
-TO_HARMONICS = np.linalg.pinv(BASIS)
+from bids_sparsefod.solvers.kernels.lanes import new_table, padded
 
 MOST_COMPONENTS = 27  # as many as degrees 2 to 6 have; degree 8 is lost in the noise
 _NOISE_RANGE = (0.01, 1.5)  # over the mean weighted signal
 _ATTENUATION_RANGE, _MISFIT_RANGE = (0.05, 2), (0.2, 20)
-_MOST_FIBRE_SHARE, _MOST_SPIKE_WEIGHT = 1.5, 3
 _TISSUE_ATTENUATION = 0.7  # of a bundle's; what keeps less of its signal is partly fluid
 _BRAIN_FANNING = 0.08  # rad^2; from here up all brains look alike
 _MOST_DIRECTIONS = 100
 _LEAST_STRENGTH = 1e-6  # of a component that is not mere rounding
 _CHUNK = 4096  # voxels
-SPIKE_COLUMNS, SPIKE_WEIGHT = 4, 3  # x, y, z, and then the weight
 
 
 class Evidence(NamedTuple):
@@ -48,8 +36,8 @@ class Evidence(NamedTuple):
 
     atoms: np.ndarray  # (n, N_AXES): from an FOD to its components
     signal: np.ndarray  # (n_voxels, padded n): the components, over the voxel's mean weighted signal
-    explained: np.ndarray  # the same of the sparse fit's signal
-    spikes: np.ndarray  # (n_voxels, MAX_FIBRES, SPIKE_COLUMNS): the sparse fit's fibres
+    explained: np.ndarray  # the same of the seed's signal
+    seed: csr_array  # (n_voxels, N_AXES)
     features: dict[str, np.ndarray]  # (n_voxels,) each, with the log "brightness" of the mean weighted signal
     scan_features: dict[str, np.ndarray]  # (1,) each
     neighbours: np.ndarray  # (n_voxels, 26) int32
@@ -61,56 +49,89 @@ class Evidence(NamedTuple):
         return {name: values[rows] for name, values in self.features.items()} | self.scan_features
 
 
-def gather_evidence(scan: MaskedScan, calibration: Calibration, fit: FibreFit, compute: Compute) -> Evidence:
-    """Return the evidence, given the sparse fit of the same scan."""
-    acquisition, response, weighted = scan.acquisition, calibration.response, scan.acquisition.weighted
-    gains = degree_gains(response.bundle, acquisition.bvals)
-    fibre_mean = gains[weighted, 0].mean()
-    projection, atoms = _strongest_components(signal_atoms(response.bundle, acquisition) / fibre_mean, acquisition)
-    noise, s0 = calibration.noise_levels(len(scan)), scan.s0
+def gather_evidence(
+    scan: MaskedScan, calibration: Calibration, pooling: Pooling, compute: Compute, recipe: Recipe = RECIPE
+) -> Evidence:
+    """Fit the seed to the scan's pooled signal, and return it with what each voxel's own signal says."""
+    response, weighted = calibration.response, scan.acquisition.weighted
+    table, noise = scan.acquisition.select(weighted), calibration.noise_levels(len(scan))
+    to_shells = _shell_means(table, response.grey)
+    bundle = _anisotropy_atoms(response.bundle, table, to_shells)
+    strongest = _strongest_components(bundle)
+    projection, atoms = strongest - to_shells[0] @ (to_shells[1] @ strongest), strongest.T @ bundle
+    # The seed's fibres have only a typical bundle's contrast. With the purest bundles' it would split every fan.
+    typical = _anisotropy_atoms(replace(response, white_matter=None).bundle, table, to_shells)
+    contrast = np.linalg.norm(typical) / np.maximum(np.linalg.norm(bundle), np.float32(_LEAST_STRENGTH))
+    seed = fit_seed(_pooled_problem(pooling, projection, contrast * atoms, scan.floor, compute), compute, recipe)
+
     signal, explained = (new_table(len(scan), padded(len(atoms))) for _ in range(2))
     means, levels, misfits, shares = np.empty((4, len(scan)), np.float32)
 
     def reduce(start: int, stop: int) -> None:
-        rows, sigma = slice(start, stop), noise[start:stop, None]
-        fibres, isotropic = (part * s0[rows, None] for part in predict_spikes(fit, response, acquisition, start, stop))
-        clean = scan.signal[rows] - rician_mean(fibres + isotropic, sigma) + fibres + isotropic
-        means[rows] = mean = np.maximum(clean[:, weighted].mean(axis=1), sigma[:, 0] / _NOISE_RANGE[1])
-        signal[rows] = pad((clean - isotropic) @ projection / mean[:, None])
-        explained[rows] = pad(fibres @ projection / mean[:, None])
+        rows, sigma, fibres = slice(start, stop), noise[start:stop, None], seed[start:stop].toarray()
+        measured, pattern = scan.signal[rows][:, weighted], fibres @ (contrast * bundle.T)
+        isotropic = signal_from_mean(measured @ to_shells[0], scan.floor * sigma) @ to_shells[1]
+        expected = np.maximum(isotropic + pattern * isotropic.mean(axis=1, keepdims=True), 0)
+        clean = measured - rician_mean(expected, scan.floor * sigma) + expected
+        means[rows] = mean = np.maximum(clean.mean(axis=1), sigma[:, 0] / _NOISE_RANGE[1])
+        signal[rows, : len(atoms)], explained[rows, : len(atoms)] = (
+            clean @ projection / mean[:, None],
+            pattern @ strongest,
+        )
         levels[rows] = level = np.maximum(sigma[:, 0] / mean, _NOISE_RANGE[0])
         misfits[rows] = np.square(signal[rows] - explained[rows]).sum(axis=1) / (len(atoms) * level**2)
-        shares[rows] = fibres[:, weighted].mean(axis=1) / mean
+        shares[rows] = fibres.mean(axis=1)
 
     compute.map_chunks(reduce, len(scan), chunk=_CHUNK)
-    to_fraction = (means / (s0 * fibre_mean)).astype(np.float32)
+    gains = degree_gains(response.bundle, table.bvals)
+    to_fraction = (means / (scan.s0 * gains[:, 0].mean())).astype(np.float32)
     features = {
         "noise": np.log(levels),
         "brightness": np.log(means / np.float32(calibration.sigma)),  # In the file's unit it would round differently.
         "attenuation": np.log(np.clip(to_fraction, *_ATTENUATION_RANGE)),
         "misfit": np.log(np.clip(misfits, *_MISFIT_RANGE)),
-        "fibre_share": np.minimum(shares, _MOST_FIBRE_SHARE),
+        "fibre_share": shares,
     }
-    neighbours, steps = neighbourhood(scan)
-    of_scan, spikes = _scan_features(gains[weighted], calibration.fanning, features), _spike_table(fit, to_fraction)
-    return Evidence(atoms, signal, explained, spikes, features, of_scan, neighbours, steps.astype("f4"), to_fraction)
+    of_scan, steps = _scan_features(gains, calibration.fanning, features), pooling.steps.astype(np.float32)
+    return Evidence(atoms, signal, explained, seed, features, of_scan, pooling.neighbours, steps, to_fraction)
 
 
-def signal_atoms(bundle: WhiteMatter, acquisition: Acquisition) -> np.ndarray:
-    """Return the (n_volumes, N_AXES) matrix from an FOD to the anisotropic part of its signal."""
-    gains = degree_gains(bundle, acquisition.bvals)[:, DEGREES // 2] * (DEGREES > 0)
-    return sh_basis(acquisition.directions, FOD_DEGREE) * gains @ TO_HARMONICS
+def _shell_means(table: Acquisition, diffusivity: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the matrices from weighted volumes to each shell's mean, and from those to an isotropic signal.
+
+    That signal falls with ``diffusivity`` within a shell, whose b-values may differ.
+    """
+    members = np.array([np.isin(np.arange(len(table)), shell) for shell in table.shells])
+    to_means, decay = (members / members.sum(axis=1, keepdims=True)).T, np.exp(-diffusivity * table.bvals)
+    return to_means.astype(np.float32), (members * decay / (decay @ to_means)[:, None]).astype(np.float32)
 
 
-def _strongest_components(atoms: np.ndarray, acquisition: Acquisition) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (n_volumes, n) orthonormal projection, which no isotropic signal survives, and the atoms under it."""
-    centred = np.zeros_like(atoms)
-    for shell in acquisition.shells:
-        centred[shell] = atoms[shell] - atoms[shell].mean(axis=0)
-    left, strengths, _ = np.linalg.svd(centred, full_matrices=False)
+def _anisotropy_atoms(bundle: WhiteMatter, table: Acquisition, to_shells: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Return the (n_volumes, N_AXES) signal of each axis over the bundle's mean, less what its shells' means give."""
+    atoms = signal_atoms(bundle, table) / degree_gains(bundle, table.bvals)[:, 0].mean()
+    return (atoms - (atoms.T @ to_shells[0] @ to_shells[1]).T).astype(np.float32)
+
+
+def _strongest_components(atoms: np.ndarray) -> np.ndarray:
+    """Return the (n_volumes, n) orthonormal directions in which the atoms vary most."""
+    left, strengths, _ = np.linalg.svd(atoms.astype(float), full_matrices=False)
     real = strengths > _LEAST_STRENGTH
-    projection = left[:, : np.clip(np.count_nonzero(real), 1, MOST_COMPONENTS)] * real[0]
-    return projection.astype(np.float32), (projection.T @ centred).astype(np.float32)
+    return (left[:, : np.clip(np.count_nonzero(real), 1, MOST_COMPONENTS)] * real[0]).astype(np.float32)
+
+
+def _pooled_problem(
+    pooling: Pooling, projection: np.ndarray, atoms: np.ndarray, floor: float, compute: Compute
+) -> Problem:
+    signal, variance = np.empty((len(pooling), len(atoms)), np.float32), np.empty(len(pooling), np.float32)
+
+    def reduce(start: int, stop: int) -> None:
+        pooled = signal_from_mean(pooling.signal(start, stop)[:, 1 : len(pooling.volumes)], floor)
+        mean = np.maximum(pooled.mean(axis=1), 1 / _NOISE_RANGE[1])
+        signal[start:stop] = pooled @ projection / mean[:, None]
+        variance[start:stop] = 1 / (pooling.counts[start:stop] * mean**2)
+
+    compute.map_chunks(reduce, len(pooling), chunk=_CHUNK)
+    return Problem(atoms, signal, variance, pooling.neighbours, pooling.steps)
 
 
 def _scan_features(gains: np.ndarray, fanning: float, features: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -124,10 +145,3 @@ def _scan_features(gains: np.ndarray, fanning: float, features: dict[str, np.nda
         "usual_misfit": np.median(features["misfit"][tissue]),
     }
     return {name: np.array([value], np.float32) for name, value in values.items()}
-
-
-def _spike_table(fit: FibreFit, to_fraction: np.ndarray) -> np.ndarray:
-    table, counts = np.zeros((len(fit), MAX_FIBRES, SPIKE_COLUMNS), np.float32), np.diff(fit.offsets)
-    weights = np.minimum(fit.weights / np.repeat(to_fraction, counts), _MOST_SPIKE_WEIGHT)
-    table[np.arange(MAX_FIBRES) < counts[:, None]] = np.column_stack([fit.axes, weights])
-    return table

@@ -1,159 +1,93 @@
-"""Sparse fibres drawn as lobes, and an FOD divided into lobes, each of which may be a fibre.
+"""From a voxel's FOD to its peaks.
 
-The sparse fit's fibres start the lobes, because it separates crossings that the FOD's maxima merge. High points far
-from all of those start more. Two steps of a mixture fit then share the FOD's mass among them.
+An FOD is divided into wide lobes. The SPLIT network says where sharp ones would be nearer the truth, and there it is
+divided again. The PEAK network then says which lobes are fibres.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from bids_sparsefod.methods.sparsefod.posterior.evidence import GRID, N_AXES, SPIKE_WEIGHT
-from bids_sparsefod.methods.sparsefod.voxel import MAX_FIBRES
-from bids_sparsefod.model.fibres.peaks import MAX_PEAKS
-from bids_sparsefod.solvers.kernels.compiled import lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, Lanes, exp, load, store, total, zeros
-from bids_sparsefod.solvers.kernels.vectors import dot, normalise
+from bids_sparsefod.methods.sparsefod.axes import N_AXES, TO_HARMONICS
+from bids_sparsefod.methods.sparsefod.networks.declaration import PEAK, SPLIT
+from bids_sparsefod.methods.sparsefod.networks.layers import Weights
+from bids_sparsefod.methods.sparsefod.posterior.evidence import Evidence
+from bids_sparsefod.methods.sparsefod.posterior.mixture import Lobes, Mixture, fit_lobes
+from bids_sparsefod.methods.sparsefod.posterior.tissue import TAPERED_BASIS
+
+# The log odds from which a lobe is a peak: two chances in five, since a second fit also misses fibres that are there.
+LEAST_LOG_ODDS = -0.4
+WIDE = Mixture(apart=0.62, sharpness=(5.0,) * 7)
+SHARP = Mixture(apart=0.8, sharpness=(22.0,) * 6 + (6.0,) * 2)  # The last steps close a split that the FOD lacks.
+_SEED_FIBRE = 0.1  # mass from which the seed has a fibre in a lobe
+_USUAL_MOVE = 0.1  # for a lobe in which it has none
+_TO_WRITTEN = (TO_HARMONICS.T @ TAPERED_BASIS).astype(np.float32)
 
 
-class Mixture(NamedTuple):
-    sharpness: float = 14.0  # Watson concentration of a lobe
-    background: float = 0.003  # Mass far from every lobe belongs to none.
-    steps: int = 2
-    lowest_start: float = 0.9  # height of the FOD
-    apart: float = 0.67  # cosine from a new lobe to all others
-    same: float = 0.93  # cosine within which two lobes are one
-    anchor: float = 0.0  # share of a lobe's axis that stays with the sparse fibre from which it started
+class Voxels(NamedTuple):
+    """What the lobes of n voxels are found from, as float32 arrays."""
+
+    fods: np.ndarray  # (n, N_AXES): as they are written, less their isotropic part
+    seeds: np.ndarray  # (n, N_AXES)
+    to_fraction: np.ndarray  # (n,), as in Evidence
+    features: dict[str, np.ndarray]  # (n,) each
+    scan_features: dict[str, np.ndarray]  # (1,) each
 
 
-MIXTURE = Mixture()
-_WHEN_SHARP = np.array([0.96, 0.4])  # ``same`` and ``apart``
-_SHARP_FANNING = 0.4  # of a brain's; below it the sparse fibres keep their axes
-_SPIKE_SHARPNESS = 20.0  # Watson concentration with which a sparse fibre is drawn
-_LEAST_MASS = 1e-4
+def take_voxels(fods: np.ndarray, features: dict[str, np.ndarray], evidence: Evidence, rows: slice) -> Voxels:
+    """Return some voxels, given what ``posterior_mean`` found for all."""
+    values = fods[rows] @ _TO_WRITTEN
+    floor = np.partition(values, N_AXES // 2, axis=1)[:, : N_AXES // 2].mean(axis=1, keepdims=True)
+    own = {name: each[rows] for name, each in features.items()}
+    seeds = evidence.seed[rows].toarray()
+    return Voxels(np.maximum(values - floor, 0), seeds, evidence.to_fraction[rows], own, evidence.scan_features)
 
 
-class Lobes(NamedTuple):
-    """Float32 arrays of (n_voxels, MAX_PEAKS), in no order. An absent lobe has no mass."""
-
-    axes: np.ndarray  # (..., 3)
-    masses: np.ndarray  # in the FOD's units, in which a voxel full of fibres has one
-    tightness: np.ndarray  # mean squared cosine of the mass to its axis
-
-
-def choose_mixture(fanning: float) -> Mixture:
-    """Where even the most coherent bundles fan, the FOD places the fibres. Where they do not, the sparse fit does."""
-    anchor = float(np.interp(fanning, (_SHARP_FANNING, 1), (1, 0)))
-    same, apart = (1 - anchor) * np.array([MIXTURE.same, MIXTURE.apart]) + anchor * _WHEN_SHARP
-    return MIXTURE._replace(anchor=anchor, same=float(same), apart=float(apart))
-
-
-def draw_spikes(spikes: np.ndarray) -> np.ndarray:
-    """Return the (n, N_AXES) float32 FODs of n rows of ``Evidence.spikes``."""
-    fods = np.empty((len(spikes), N_AXES), np.float32)
-    _draw_spikes(spikes, fods)
-    return fods
-
-
-@lean_kernel
-def _draw_spikes(spikes: np.ndarray, fods: np.ndarray) -> None:
-    for voxel in range(len(spikes)):
-        for start in range(0, N_AXES, WIDTH):
-            x, y, z, lobes = load(GRID, 0, start), load(GRID, 1, start), load(GRID, 2, start), zeros()
-            for k in range(MAX_FIBRES):
-                if spikes[voxel, k, SPIKE_WEIGHT] > 0:
-                    cosine = x * spikes[voxel, k, 0] + y * spikes[voxel, k, 1] + z * spikes[voxel, k, 2]
-                    lobes += exp((cosine * cosine - 1) * _SPIKE_SHARPNESS) * spikes[voxel, k, SPIKE_WEIGHT]
-            store(fods, voxel, start, lobes * (2 * _SPIKE_SHARPNESS))  # Each lobe then has a mean of its weight.
-
-
-def split_lobes(density: np.ndarray, spikes: np.ndarray, mixture: Mixture) -> Lobes:
-    """Divide (n_voxels, N_AXES) non-negative float32 FODs. Lobe ``k`` starts from spike ``k``, if there is one."""
-    shape = len(density), MAX_PEAKS
-    lobes = Lobes(np.zeros((*shape, 3), np.float32), np.zeros(shape, np.float32), np.zeros(shape, np.float32))
-    _split_voxels(density, spikes, mixture, lobes, np.empty((MAX_PEAKS + 1, N_AXES), np.float32))
+def find_lobes(voxels: Voxels, weights: Weights) -> Lobes:
+    lobes = fit_lobes(voxels.fods, voxels.seeds, WIDE)
+    asked = heaviest_lobes(lobes)
+    rows = np.flatnonzero(asked.any(axis=1))[SPLIT(weights, lobe_inputs(lobes, voxels, asked), np)["log_odds"][0] > 0]
+    for wide, sharp in zip(lobes, fit_lobes(voxels.fods[rows], voxels.seeds[rows], SHARP), strict=True):
+        wide[rows] = sharp
     return lobes
 
 
-@lean_kernel
-def _split_voxels(density: np.ndarray, spikes: np.ndarray, mixture: Mixture, lobes: Lobes, claims: np.ndarray) -> None:
-    for voxel in range(len(density)):
-        axes, masses = lobes.axes[voxel], lobes.masses[voxel]
-        count = _start(density[voxel], spikes[voxel], mixture, axes, masses)
-        for _ in range(mixture.steps):
-            for start in range(0, N_AXES, WIDTH):
-                claimed = zeros() + mixture.background
-                for k in range(count):
-                    cosine = _cosines(axes[k], start)
-                    claim = exp((cosine * cosine - 1) * mixture.sharpness) * masses[k]
-                    store(claims, k, start, claim)
-                    claimed += claim
-                store(claims, MAX_PEAKS, start, load(density, voxel, start) / claimed)
-            for k in range(count):
-                masses[k], lobes.tightness[voxel, k] = _centre(claims, k, axes[k])
-                if k < MAX_FIBRES and spikes[voxel, k, SPIKE_WEIGHT] > 0:
-                    for column in range(3):
-                        axes[k, column] += mixture.anchor * (spikes[voxel, k, column] - axes[k, column])
-                    normalise(axes[k])
-            _merge(axes, masses, count, mixture.same)
+def heaviest_lobes(lobes: Lobes) -> np.ndarray:
+    """Return the (n, MAX_PEAKS) mask of the lobe that speaks for each voxel, if it has any."""
+    return (lobes.masses.argmax(axis=1)[:, None] == np.arange(lobes.masses.shape[1])) & (lobes.masses > 0)
 
 
-@lean_kernel
-def _start(density: np.ndarray, spikes: np.ndarray, mixture: Mixture, axes: np.ndarray, masses: np.ndarray) -> int:
-    count = 0
-    while count < MAX_FIBRES and spikes[count, SPIKE_WEIGHT] > 0:
-        for column in range(3):
-            axes[count, column] = spikes[count, column]
-        masses[count] = spikes[count, SPIKE_WEIGHT]
-        count += 1
-    while count < MAX_PEAKS:
-        chosen, height = -1, mixture.lowest_start
-        for i in range(N_AXES):
-            if density[i] > height:
-                nearest = 0.0
-                for k in range(count):
-                    cosine = axes[k, 0] * GRID[0, i] + axes[k, 1] * GRID[1, i] + axes[k, 2] * GRID[2, i]
-                    nearest = max(nearest, abs(cosine))
-                if nearest < mixture.apart:
-                    chosen, height = i, density[i]
-        if chosen < 0:
-            break
-        for column in range(3):
-            axes[count, column] = GRID[column, chosen]
-        masses[count] = height / (2 * mixture.sharpness)
-        count += 1
-    return count
+def judge_lobes(lobes: Lobes, voxels: Voxels, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    """Return each lobe's share of its voxel's fibres, or zero if it is no peak, and its 90% cone in degrees."""
+    present = lobes.masses > 0
+    verdicts = PEAK(weights, lobe_inputs(lobes, voxels, present), np)
+    # The FOD alone would shrink every fibre that is in doubt.
+    shares, cones = (lobes.masses + lobes.seed_masses) * present, np.zeros_like(lobes.masses)
+    shares /= np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(np.float32).tiny)
+    shares[present] *= verdicts["log_odds"][0] > LEAST_LOG_ODDS
+    cones[present] = np.exp(np.minimum(verdicts["log_cone"][0], np.log(np.float32(90))))
+    return shares, cones
 
 
-@lean_kernel
-def _cosines(axis: np.ndarray, start: int) -> Lanes:
-    return load(GRID, 0, start) * axis[0] + load(GRID, 1, start) * axis[1] + load(GRID, 2, start) * axis[2]
-
-
-@lean_kernel
-def _centre(claims: np.ndarray, k: int, axis: np.ndarray) -> tuple[float, float]:
-    """Move a lobe's axis to the middle of its share of the FOD. Return that share's mass and tightness."""
-    mass = x = y = z = zeros()
-    for start in range(0, N_AXES, WIDTH):
-        share = load(claims, k, start) * load(claims, MAX_PEAKS, start)
-        mass += share
-        share *= _cosines(axis, start)
-        x, y, z = x + share * load(GRID, 0, start), y + share * load(GRID, 1, start), z + share * load(GRID, 2, start)
-    if total(mass) < _LEAST_MASS:
-        return 0.0, 0.0
-    tightness = (total(x) * axis[0] + total(y) * axis[1] + total(z) * axis[2]) / total(mass)
-    axis[0], axis[1], axis[2] = total(x), total(y), total(z)
-    normalise(axis)
-    return total(mass) / N_AXES, tightness
-
-
-@lean_kernel
-def _merge(axes: np.ndarray, masses: np.ndarray, count: int, same: float) -> None:
-    for k in range(count):
-        for other in range(k):
-            cosine = dot(axes[k], axes[other])
-            if abs(cosine) > same and masses[k] > 0 and masses[other] > 0:
-                for column in range(3):
-                    axes[other, column] += np.sign(cosine) * masses[k] / masses[other] * axes[k, column]
-                normalise(axes[other])
-                masses[other], masses[k] = masses[other] + masses[k], 0
+def lobe_inputs(lobes: Lobes, voxels: Voxels, chosen: np.ndarray) -> np.ndarray:
+    """Return what SPLIT and PEAK read of the lobes that are ``chosen`` by an (n, MAX_PEAKS) mask."""
+    voxel, mass, seed_mass = np.nonzero(chosen)[0], lobes.masses[chosen], lobes.seed_masses[chosen]
+    others = np.ascontiguousarray(lobes.masses[voxel].T)  # NumPy reduces a short first axis much faster than a last.
+    nearness = np.einsum("ij,ikj->ki", lobes.axes[chosen], lobes.axes[voxel], order="C") ** 2
+    heavier, lighter = others > mass, (others > 0) & (others < mass)
+    from_seed = np.minimum(seed_mass / _SEED_FIBRE, 1)
+    of_lobes = {
+        "mass": mass,
+        "fraction": mass * voxels.to_fraction[voxel],
+        "relative_mass": mass / others.max(axis=0),
+        "total_mass": others.sum(axis=0),
+        "tightness": lobes.tightness[chosen],
+        "sparse_weight": seed_mass,
+        "from_sparse": from_seed,
+        "moved": _USUAL_MOVE + from_seed * (lobes.moved[chosen] - _USUAL_MOVE),
+        "near_heavier": (nearness * heavier).max(axis=0),
+        "near_lighter": (nearness * lighter).max(axis=0),
+        "rank": heavier.sum(axis=0, dtype=np.float32),
+    }
+    of_voxels = {name: values[voxel] for name, values in voxels.features.items()}
+    return PEAK.inputs(of_voxels | voxels.scan_features | of_lobes, np)

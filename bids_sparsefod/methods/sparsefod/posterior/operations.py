@@ -4,8 +4,10 @@ from types import ModuleType
 
 import numpy as np
 
+from bids_sparsefod.methods.sparsefod.axes import N_AXES
 from bids_sparsefod.methods.sparsefod.networks.declaration import (
     AXIS,
+    HIGHEST_MEAN,
     MEAN_SOFTNESS,
     MOST_LOG_VARIANCE,
     VARIANCE_FLOOR,
@@ -13,9 +15,19 @@ from bids_sparsefod.methods.sparsefod.networks.declaration import (
 )
 from bids_sparsefod.methods.sparsefod.networks.layers import Array, Weights
 from bids_sparsefod.methods.sparsefod.posterior.conditioning import condition
-from bids_sparsefod.methods.sparsefod.posterior.evidence import N_AXES
 from bids_sparsefod.solvers.kernels.compiled import kernel, lean_kernel
-from bids_sparsefod.solvers.kernels.lanes import WIDTH, exp, larger, load, new_table, sqrt, store, zeros
+from bids_sparsefod.solvers.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    exp,
+    larger,
+    load,
+    new_table,
+    sqrt,
+    store,
+    where_above,
+    zeros,
+)
 
 OWN_WEIGHT = 0.02  # among the neighbours, so that a lone voxel stands in for them
 _N_INPUTS, _N_UNITS = len(AXIS.features), AXIS.units
@@ -45,7 +57,8 @@ class Operations:
         mean, variance = np.empty((2, *inputs[0].shape), np.float32)
         steering = controls["biases"], controls["gates"], controls["variance_bias"]
         layers = weights["axis.hidden"], weights["axis.output"]
-        _run_axis_network(tuple(inputs), *steering, *layers, new_table(_N_INPUTS, WIDTH), mean, variance)
+        scratch = new_table(_N_INPUTS, N_AXES), new_table(2, N_AXES)
+        _run_axis_network(tuple(inputs), *steering, *layers, *scratch, mean, variance)
         return mean, variance
 
     def condition(self, atoms: Array, mean: Array, variance: Array, signal: Array, noise: Array) -> Array:
@@ -113,23 +126,45 @@ def _run_axis_network(
     hidden_weights: np.ndarray,
     output_weights: np.ndarray,
     squashed: np.ndarray,
+    sums: np.ndarray,
     means: np.ndarray,
     variances: np.ndarray,
 ) -> None:
+    """``squashed`` and ``sums`` are scratch, for one voxel's inputs and two outputs."""
     for voxel in range(len(means)):
         for start in range(0, N_AXES, WIDTH):
-            centre, spread = zeros(), zeros() + variance_bias[0, voxel]
+            centre = zeros()
             for i in range(_N_INPUTS):
                 value = load(inputs[i], voxel, start)
                 centre += value * gates[i, voxel]
-                store(squashed, i, 0, value / sqrt(1 + larger(value, 0 - value)))
-            for unit in range(_N_UNITS):
-                hidden = zeros() + biases[unit, voxel]
+                store(squashed, i, start, value / sqrt(1 + larger(value, 0 - value)))
+            store(sums, 0, start, centre)
+            store(sums, 1, start, zeros() + variance_bias[0, voxel])
+        for first in range(0, N_AXES, 2 * WIDTH):  # Eight sums at once, of four units, keep the processor busy.
+            for unit in range(0, _N_UNITS, 4):
+                a = e = zeros() + biases[unit, voxel]
+                b = f = zeros() + biases[unit + 1, voxel]
+                c = g = zeros() + biases[unit + 2, voxel]
+                d = h = zeros() + biases[unit + 3, voxel]
                 for i in range(_N_INPUTS):
-                    hidden += load(squashed, i, 0) * hidden_weights[i, unit]
-                hidden = larger(hidden, 0)
-                centre, spread = centre + hidden * output_weights[unit, 0], spread + hidden * output_weights[unit, 1]
+                    x, y, row = load(squashed, i, first), load(squashed, i, first + WIDTH), hidden_weights[i]
+                    a, b, c, d = a + x * row[unit], b + x * row[unit + 1], c + x * row[unit + 2], d + x * row[unit + 3]
+                    e, f, g, h = e + y * row[unit], f + y * row[unit + 1], g + y * row[unit + 2], h + y * row[unit + 3]
+                _add_units((a, b, c, d), output_weights, unit, sums, first)
+                _add_units((e, f, g, h), output_weights, unit, sums, first + WIDTH)
+        for start in range(0, N_AXES, WIDTH):
+            centre, spread = load(sums, 0, start), load(sums, 1, start)
+            centre = where_above(centre, HIGHEST_MEAN, HIGHEST_MEAN, centre)
             mean = (centre + sqrt(centre * centre + MEAN_SOFTNESS)) * 0.5
             spread = spread / sqrt(1 + spread * spread * MOST_LOG_VARIANCE**-2)
             store(means, voxel, start, mean)
             store(variances, voxel, start, VARIANCE_GAIN * (mean + VARIANCE_FLOOR) * exp(spread))
+
+
+@lean_kernel
+def _add_units(hidden: tuple[Lanes, ...], weights: np.ndarray, first_unit: int, sums: np.ndarray, start: int) -> None:
+    centre, spread = load(sums, 0, start), load(sums, 1, start)
+    for unit, value in enumerate(hidden, first_unit):
+        centre, spread = centre + larger(value, 0) * weights[unit, 0], spread + larger(value, 0) * weights[unit, 1]
+    store(sums, 0, start, centre)
+    store(sums, 1, start, spread)

@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from bids_sparsefod.methods.sparsefod.axes import BASIS, DEGREES, N_AXES, TO_HARMONICS
 from bids_sparsefod.methods.sparsefod.networks.declaration import AXIS, PEAK, ROUND_SHAPES, ROUNDS, VOXEL
 from bids_sparsefod.methods.sparsefod.networks.layers import Array, Weights, isru
-from bids_sparsefod.methods.sparsefod.posterior.evidence import BASIS, DEGREES, N_AXES, TO_HARMONICS, Evidence
-from bids_sparsefod.methods.sparsefod.posterior.lobes import draw_spikes
+from bids_sparsefod.methods.sparsefod.posterior.evidence import Evidence
 from bids_sparsefod.methods.sparsefod.posterior.operations import Operations
 from bids_sparsefod.methods.sparsefod.posterior.surroundings import Surroundings, Survey, alignment
+from bids_sparsefod.methods.sparsefod.seed import draw_lobes
 from bids_sparsefod.solvers.kernels.compute import Compute
 
 _BY_DEGREE = np.array([(BASIS * (degree == DEGREES)) @ TO_HARMONICS for degree in np.unique(DEGREES)], np.float32)
@@ -50,8 +51,10 @@ def posterior_mean(
     A round reads only the last, so the order of the work changes nothing. ``chunks`` are :func:`survey_scan`'s.
     """
     chunks = chunks or survey_scan(evidence, weights, compute)
-    operations, fods = Operations(), np.empty((len(evidence.spikes), N_AXES), np.float32)
-    compute.map_chunks(lambda a, b: np.copyto(fods[a:b], draw_spikes(evidence.spikes[a:b])), len(fods), chunk=_CHUNK)
+    operations, fods = Operations(), np.empty((len(evidence.signal), N_AXES), np.float32)
+    compute.map_chunks(
+        lambda a, b: np.copyto(fods[a:b], draw_lobes(evidence.seed, slice(a, b))), len(fods), chunk=_CHUNK
+    )
     survey = Survey(evidence, operations)
     reach = int((evidence.neighbours.max(axis=1) - np.arange(len(fods))).max(initial=0))
     with threadpool_limits(1):
@@ -102,7 +105,7 @@ class Round:
     def update(self, fods: Array, rows: slice, nearby: Surroundings) -> Array:
         """Return the next (n, N_AXES) FODs of some voxels, given the last of all."""
         evidence, operations, xp, atoms = self._evidence, self._operations, self._operations.xp, self._atoms
-        own, sparse = fods[rows], xp.asarray(draw_spikes(evidence.spikes[rows]))
+        own, sparse = fods[rows], xp.asarray(draw_lobes(evidence.seed, rows))
         links = nearby.along, nearby.around, self._pointing
         along, around = operations.mean_fods(fods, rows, evidence.neighbours[rows], *links)
         signal, noise = self._signal[rows, : len(atoms)], xp.exp(2 * nearby.features["noise"])

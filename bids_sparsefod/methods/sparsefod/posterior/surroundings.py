@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bids_sparsefod.methods.sparsefod.axes import AXES
 from bids_sparsefod.methods.sparsefod.networks.declaration import LINK
 from bids_sparsefod.methods.sparsefod.networks.layers import Array, Weights
-from bids_sparsefod.methods.sparsefod.posterior.evidence import AXES, Evidence
+from bids_sparsefod.methods.sparsefod.posterior.evidence import Evidence
 from bids_sparsefod.methods.sparsefod.posterior.operations import OWN_WEIGHT, Operations
 from bids_sparsefod.model.scan.neighbours import closeness
 from bids_sparsefod.solvers.kernels.compiled import lean_kernel

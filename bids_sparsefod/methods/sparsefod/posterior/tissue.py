@@ -6,19 +6,19 @@ needs to stay positive, and the other two share the rest.
 
 import numpy as np
 
-from bids_sparsefod.methods.sparsefod.posterior.evidence import BASIS, DEGREES
+from bids_sparsefod.methods.sparsefod.axes import BASIS, DEGREES
 from bids_sparsefod.model.fibres.response import Response
 from bids_sparsefod.model.harmonics import lobe_taper
 
-_TAPERED_BASIS = (BASIS * lobe_taper() * (DEGREES > 0)).T.astype(np.float32)
-_RIPPLE = 0.02  # negative over total mass, about as one sharp fibre has at degree 8
+TAPERED_BASIS = (BASIS * lobe_taper() * (DEGREES > 0)).T.astype(np.float32)
+_RIPPLE = 0.02  # negative over total mass
 _NEWTON_STEPS = 6
 _STIFFNESS = 1e-3  # Of two ways to match the shells' means, the smaller is taken.
 
 
 def least_mean(harmonics: np.ndarray) -> np.ndarray:
     """Return the mean over the sphere with which (n, 45) harmonics have no more negative mass than a ripple's."""
-    values, mean = harmonics @ _TAPERED_BASIS, np.zeros(len(harmonics), np.float32)
+    values, mean = harmonics @ TAPERED_BASIS, np.zeros(len(harmonics), np.float32)
     for _ in range(_NEWTON_STEPS):
         below = (values < -mean[:, None]).astype(np.float32)
         mean = -np.vecdot(values, below) / (np.vecdot(below, below) + _RIPPLE * values.shape[1])

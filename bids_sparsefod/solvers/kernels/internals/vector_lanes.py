@@ -112,20 +112,6 @@ def total(typing: Any, value: Any) -> Any:
     return types.float32(value), _lowering(emit)
 
 
-@intrinsic
-def totals(typing: Any, values: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        sums = cgutils.unpack_tuple(builder, arguments[0])
-        for distance in (1, 2, 4):  # Of each pair, the first's sums go to the lanes that lack this bit.
-            own = [lane + WIDTH * bool(lane & distance) for lane in range(WIDTH)]
-            orders = _INTEGERS(own), _INTEGERS([lane ^ distance for lane in own])
-            pairs = zip(sums[::2], sums[1::2], strict=True)
-            sums = [builder.fadd(*(builder.shuffle_vector(*pair, order) for order in orders)) for pair in pairs]
-        return sums[0]
-
-    return (_LANES(values), lower) if values == types.UniTuple(_LANES, WIDTH) else None
-
-
 def _choose(builder: Any, left: Any, right: Any, if_above: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", left, right), if_above, otherwise)
 
